@@ -1,0 +1,1 @@
+"""Multi-party black-box optimisation."""

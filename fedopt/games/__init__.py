@@ -1,0 +1,1 @@
+"""Equilibria and cooperative solutions, on the solver's models."""

@@ -1,0 +1,1 @@
+"""The objectives that a file can name: a Python function, a command or a table."""

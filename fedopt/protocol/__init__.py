@@ -1,0 +1,1 @@
+"""The messages and both sides' state machines. Nothing here imports a socket."""

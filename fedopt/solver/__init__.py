@@ -1,0 +1,1 @@
+"""Ask/tell solvers: numbers in, numbers out. They know no parties, files or sockets."""

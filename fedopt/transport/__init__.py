@@ -1,0 +1,1 @@
+"""Authenticated ZeroMQ links, and their keys."""
