@@ -1,0 +1,73 @@
+"""The step before the noise: a sum of integer vectors, one per unit, none longer than `clip`.
+
+A unit's vector depends on that unit's losses alone, and integers add exactly. So adding or
+removing a unit moves the sum by at most `clip` in L2, whatever the points and the losses are.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fedopt.arrays import Floats
+from fedopt.privacy.gaussian_units import aligned_losses
+from fedopt.solver.noisy_gauge import ROOM_FOR_DIFFERENCES, add_gauge, has_idle_lanes
+
+_LATTICE_BITS = 30
+# Stands for NaN and ±inf too: a unit then pushes away from where it fails, within its clip.
+_HUGE_LOSS = 1e100
+# Far more than floating point can add to a norm.
+_ROUND_DOWN = 1 - 1e-9
+_VALUES_PER_BLOCK = 1 << 15
+
+
+def lattice_exponent(clip: float) -> int:
+    """Answers are whole multiples of 2**this, which is about a billionth of `clip`."""
+    return math.frexp(clip)[1] - _LATTICE_BITS
+
+
+def clipped_sum(evaluations: Sequence[bytes], clip: float) -> NDArray[np.int64]:
+    """The answer before noise, in lattice steps: one lane per evaluation."""
+    columns = aligned_losses(evaluations)
+    steps_per_clip = _ROUND_DOWN * math.ldexp(clip, -lattice_exponent(clip))
+    total = np.zeros(len(columns), dtype=np.int64)
+    if not columns:
+        return total
+    block = 1 + _VALUES_PER_BLOCK // len(columns)
+    for start in range(0, len(columns[0]), block):
+        losses = np.column_stack([column[start : start + block] for column in columns])
+        with np.errstate(under="ignore"):
+            vectors = _within_unit_ball(_differences(losses) / clip) * steps_per_clip
+        # The cast rounds towards zero, which never lengthens a vector.
+        total += vectors.astype(np.int64).sum(axis=0)
+    return total
+
+
+def _differences(losses: Floats) -> Floats:
+    """Each row less its mean: the shortest vector that keeps the row's differences."""
+    finite = np.where(np.isfinite(losses), losses.clip(-_HUGE_LOSS, _HUGE_LOSS), _HUGE_LOSS)
+    shifted = finite - finite[:, :1]  # Exact for a flat row, however high its level.
+    centred: Floats = shifted - shifted.mean(axis=1, keepdims=True)
+    return centred
+
+
+def _within_unit_ball(differences: Floats) -> Floats:
+    lengths = _lengths(differences)
+    gauged = has_idle_lanes(differences, lengths)
+    room = np.where(gauged, ROOM_FOR_DIFFERENCES, 1.0)
+    vectors = _shorten(differences, room)
+    add_gauge(vectors, gauged, loads=np.minimum(lengths / room, 1.0))
+    # The guarantee rests on this line alone, not on the gauge's arithmetic.
+    return _shorten(vectors, 1.0)
+
+
+def _shorten(rows: Floats, most: Floats | float) -> Floats:
+    return rows * (most / np.maximum(_lengths(rows), most))[:, None]
+
+
+def _lengths(rows: Floats) -> Floats:
+    lengths: Floats = np.sqrt(np.square(rows).sum(axis=1))
+    return lengths

@@ -1,0 +1,107 @@
+"""Turns per-record losses into per-unit losses, and lines the units up across a batch."""
+
+from __future__ import annotations
+
+import struct
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fedopt.arrays import Floats
+from fedopt.errors import ObjectiveError
+
+# The number of units and the NumPy type of their ids, which is blank without groups.
+_HEADER = struct.Struct("<Q16s")
+_EXPECTED = (
+    "with Gaussian privacy the objective must return a 1-D array of one loss per record, "
+    "or a tuple (losses, group_ids) of two such arrays of one length"
+)
+
+
+class _Units(NamedTuple):
+    losses: Floats
+    ids: NDArray[Any] | None
+
+
+def pack_units(returned: object) -> bytes:
+    """One point's loss for each unit. Errors quote neither a value nor a length."""
+    if not isinstance(returned, tuple):
+        return _pack(_read_losses(returned), None)
+    if len(returned) != 2:
+        raise ObjectiveError(f"{_EXPECTED}.")
+    losses = _read_losses(returned[0])
+    if returned[1] is None:
+        return _pack(losses, None)
+    ids, unit_of_record = np.unique(_read_ids(returned[1], len(losses)), return_inverse=True)
+    return _pack(np.bincount(unit_of_record, weights=losses, minlength=len(ids)), ids)
+
+
+def aligned_losses(evaluations: Sequence[bytes]) -> list[Floats]:
+    """For each point, the losses of the same units in the same order."""
+    points = [_unpack(evaluation) for evaluation in evaluations]
+    ids = [point.ids for point in points if point.ids is not None]
+    if len(ids) == len(points):
+        return _align_by_id([point.losses for point in points], ids)
+    # One record dropped at one point would shift all later ones, and no clip could bound that.
+    if ids or len({len(point.losses) for point in points}) > 1:
+        raise ObjectiveError(
+            "the objective returned different records at different points. Return every record "
+            "in the same order, with NaN where it has no loss, or always return group ids."
+        )
+    return [point.losses for point in points]
+
+
+def _align_by_id(losses: list[Floats], ids: list[NDArray[Any]]) -> list[Floats]:
+    if all(np.array_equal(ids[0], other) for other in ids[1:]):
+        return losses
+    everyone, places = np.unique(np.concatenate(ids), return_inverse=True)
+    places_by_point = np.split(places, np.cumsum([len(some) for some in ids[:-1]]))
+    return [
+        np.bincount(place, weights=loss, minlength=len(everyone)).astype(np.float64)
+        for place, loss in zip(places_by_point, losses, strict=True)
+    ]
+
+
+def _read_losses(returned: Any) -> Floats:
+    try:
+        if np.iscomplexobj(returned):
+            raise TypeError
+        with np.errstate(all="ignore"):
+            losses: Floats = np.asarray(returned, dtype=np.float64)
+    except (TypeError, ValueError, OverflowError):
+        raise ObjectiveError(f"{_EXPECTED}. The losses were not real numbers.") from None
+    if losses.ndim == 0:
+        raise ObjectiveError(f"{_EXPECTED}. It returned a single value: leave out the sum or mean.")
+    if losses.shape[1:] not in ((), (1,)):
+        raise ObjectiveError(f"{_EXPECTED}. It returned a table: add up each record's row.")
+    if np.ma.isMaskedArray(returned):
+        losses = np.where(np.ma.getmaskarray(returned), np.nan, losses)
+    return losses.ravel()
+
+
+def _read_ids(returned: Any, count: int) -> NDArray[Any]:
+    try:
+        ids = np.asarray(returned)
+        if ids.dtype.kind not in "iufSU":
+            ids = ids.astype(str)
+    except (TypeError, ValueError):
+        raise ObjectiveError(f"{_EXPECTED}. The group ids were not numbers or text.") from None
+    if ids.shape not in ((count,), (count, 1)):
+        raise ObjectiveError(f"{_EXPECTED}. There was not one group id for each loss.")
+    return ids.ravel()
+
+
+def _pack(losses: NDArray[Any], ids: NDArray[Any] | None) -> bytes:
+    id_type, id_bytes = ("", b"") if ids is None else (ids.dtype.str, ids.tobytes())
+    return _HEADER.pack(len(losses), id_type.encode()) + losses.astype("<f8").tobytes() + id_bytes
+
+
+def _unpack(evaluation: bytes) -> _Units:
+    count, padded_type = _HEADER.unpack_from(evaluation)
+    losses = np.frombuffer(evaluation, "<f8", count, _HEADER.size)
+    id_type = padded_type.rstrip(b"\0").decode()
+    if not id_type:
+        return _Units(losses, None)
+    return _Units(losses, np.frombuffer(evaluation, id_type, count, _HEADER.size + losses.nbytes))
