@@ -1,0 +1,211 @@
+"""DFOp as an ask/tell solver: it counts, keeps the best point, and drives the search."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from fedopt.arrays import Floats
+from fedopt.errors import SetupError
+from fedopt.solver.box import read_numbers
+from fedopt.solver.initial import first_set
+from fedopt.solver.interface import Status
+from fedopt.solver.options import read_options
+from fedopt.solver.rounds import Indices, Round, Rounds
+from fedopt.solver.search import Search
+
+# A value this large stands for infinity: above, a failed point; below, no minimum.
+HUGE = 1e200
+
+MESSAGES = {
+    Status.RUNNING: "The run has not ended.",
+    Status.CONVERGED: "Converged: the trust region shrank to rhoend.",
+    Status.MAXFEV: "Stopped before converging: maxfev evaluations are spent. Raise maxfev.",
+    Status.CALLBACK: "Stopped before converging: the callback raised StopIteration.",
+    Status.NO_FINITE_VALUE: (
+        "Failed: the objective was NaN or infinite at every point tried. "
+        "Start where it has a finite value."
+    ),
+    Status.UNBOUNDED: "Stopped: the objective seems to be unbounded below. Give bounds.",
+    Status.STALLED: (
+        "Stalled: points near x fail or disagree with every smooth model, "
+        "so x may not be a minimum. Give bounds or scale, or start again from x."
+    ),
+}
+
+
+class DFOp:
+    """Minimises a function whose values may be transformed differently in every round.
+
+        solver = DFOp(x0)
+        while not solver.done:
+            solver.tell([objective(x) for x in solver.ask()])
+        solver.result()
+
+    Args:
+        x0: The start. It is moved inside the bounds, and is the first point asked for.
+        bounds: `scipy.optimize.Bounds`, or a (lower, upper) pair for each variable, with None
+            for no bound. No point outside them is ever asked for.
+        rhobeg: The length of the first steps, in units of `scale`. With neither given, each
+            variable's first step follows its size in x0.
+        rhoend: The length of the last steps, in units of `scale`: about the accuracy of x.
+        maxfev: The most distinct points to ask for. The default is 500 for each variable.
+        npt: A fixed size for the interpolation set. By default it starts at 2n+1 and grows.
+        batch: The most new points in a round, after the first.
+        scale: The size of each variable, or one size for all.
+        plain: Runs the paper's algorithm, which learns no scaling and keeps 2n+1 points.
+    """
+
+    def __init__(
+        self,
+        x0: Any,
+        *,
+        bounds: Any = None,
+        rhobeg: float | None = None,
+        rhoend: float | None = None,
+        maxfev: int | None = None,
+        npt: int | None = None,
+        batch: int = 1,
+        scale: Any = None,
+        plain: bool = False,
+    ) -> None:
+        self._options = read_options(
+            x0,
+            bounds=bounds,
+            rhobeg=rhobeg,
+            rhoend=rhoend,
+            maxfev=maxfev,
+            npt=npt,
+            batch=batch,
+            scale=scale,
+            plain=plain,
+        )
+        self._status = Status.RUNNING
+        self._search: Search | None = None
+        self._nfev = self._rounds = 0
+        self._x, self._fun = self._options.x0[self._options.free], math.nan
+        self._last_values: Floats = np.zeros(0)
+        self._values_are_steady: bool | None = None
+        self._algorithm = self._run()
+        self._pose(next(self._algorithm))
+
+    @property
+    def done(self) -> bool:
+        return self._status is not Status.RUNNING
+
+    @property
+    def radius(self) -> float:
+        """How far the next step can move any one variable."""
+        if self._search is None:
+            return float(self._options.first_steps.max(initial=0.0))
+        return float(self._search.delta * self._search.frame.extents().max())
+
+    def ask(self) -> Floats:
+        """All points of the round, one per row: those kept from the last round, then the new."""
+        self._require_running()
+        return self._with_fixed_variables(self._round.points)
+
+    def tell(self, values: Any) -> None:
+        """One value for each row of `ask()`, all under one increasing transformation.
+
+        NaN, an infinity or a value above 1e200 marks a failed point.
+        """
+        self._require_running()
+        told = self._read_values(values)
+        self._rounds += 1
+        self._nfev += len(told) - len(self._round.repeated)
+        self._record(told)
+        if self._fun < -HUGE:
+            self._status = Status.UNBOUNDED
+        elif self._is_cut_short:
+            self._status = Status.MAXFEV
+        else:
+            self._advance(told)
+        if self.done and math.isnan(self._fun):
+            self._status = Status.NO_FINITE_VALUE
+
+    def result(self) -> OptimizeResult:
+        """The best point so far. `fun` is NaN unless repeated points kept their values."""
+        return OptimizeResult(
+            x=self._with_fixed_variables(self._x),
+            fun=self._fun if self._values_are_steady else math.nan,
+            success=self._status is Status.CONVERGED,
+            status=int(self._status),
+            message=MESSAGES[self._status],
+            nfev=self._nfev,
+            rounds=self._rounds,
+            nit=self._search.iterations if self._search else 0,
+        )
+
+    def _run(self) -> Rounds[Status]:
+        if not self._options.free.any():
+            yield Round(np.zeros((1, 0)), np.zeros(0, dtype=np.intp))
+            return Status.CONVERGED
+        first = yield from first_set(self._options)
+        if first is None:
+            return Status.STALLED
+        self._search = Search(self._options, first)
+        return (yield from self._search.run())
+
+    def _advance(self, told: Floats) -> None:
+        try:
+            with np.errstate(all="ignore"):
+                self._pose(self._algorithm.send(told))
+        except StopIteration as end:
+            self._status = end.value
+
+    def _pose(self, wanted: Round) -> None:
+        affordable = len(wanted.repeated) + self._options.maxfev - self._nfev
+        self._is_cut_short = len(wanted.points) > affordable
+        self._round = wanted
+        if self._is_cut_short:
+            self._round = Round(wanted.points[:affordable], wanted.repeated)
+            if self._nfev == self._options.maxfev:
+                self._status = Status.MAXFEV
+
+    def _read_values(self, values: Any) -> Floats:
+        told = read_numbers("values", values)
+        count = len(self._round.points)
+        if told.size != count or (told.ndim > 1 and count not in told.shape):
+            raise SetupError(
+                f"tell() needs one value for each of the {count} rows of ask(), "
+                f"not shape {told.shape}. Points of earlier rounds need a value again."
+            )
+        told = told.ravel()
+        if not np.abs(told).max() <= HUGE:
+            told[(told > HUGE) | (told == -np.inf)] = np.nan
+        return told
+
+    def _record(self, told: Floats) -> None:
+        repeated = self._round.repeated
+        if self._values_are_steady is not False and len(repeated):
+            self._values_are_steady = told[: len(repeated)].tobytes() == (
+                self._last_values[repeated].tobytes()
+            )
+        self._last_values = told
+        best = told.argmin()
+        if math.isnan(told[best]):
+            if np.isnan(told).all():
+                return
+            best = np.nanargmin(told)
+        self._x, self._fun = self._round.points[best], float(told[best])
+
+    def _with_fixed_variables(self, points: Floats) -> Floats:
+        x0 = self._options.x0
+        if points.shape[-1] == len(x0):
+            return points.copy()
+        whole = np.tile(x0, (*points.shape[:-1], 1))
+        whole[..., self._options.free] = points
+        return whole
+
+    def _require_running(self) -> None:
+        if self.done:
+            raise SetupError("The run has ended. Check `done` before ask() or tell().")
+
+
+def repeated_rows(solver: DFOp) -> Indices:
+    """The rows of the last round with which the present round begins."""
+    return solver._round.repeated

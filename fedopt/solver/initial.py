@@ -1,0 +1,123 @@
+"""The first interpolation set: x0 and its neighbours along the axes, all with usable values."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fedopt.arrays import Floats
+from fedopt.solver.options import RESOLUTION, Options
+from fedopt.solver.rounds import Indices, Round, Rounds
+
+MAX_ATTEMPTS = 12
+# Where to look for a first value if all the first points fail, in units of the first steps.
+SEARCH_DISTANCES = (3.1, 0.13, 10.7, 37.0, 0.011, 130.0)
+
+
+class FirstSet(NamedTuple):
+    points: Floats
+    values: Floats
+    rows: Indices  # Each point's row in the last round.
+    steps: Floats  # The distance along each axis that proved usable.
+
+
+def first_set(options: Options) -> Rounds[FirstSet | None]:
+    """Takes one round unless points fail. Returns None if no usable set is found."""
+    prober = _Prober()
+    centre, steps = options.x0[options.free], options.first_steps
+    moves = _axis_moves(centre, steps, options)
+    for _ in range(MAX_ATTEMPTS):
+        points = _stencil(centre, moves, options)
+        values = yield from prober.evaluate(points)
+        failed = np.isnan(values)
+        if not failed.any():
+            return FirstSet(points, values, prober.rows, np.abs(moves).max(axis=0))
+        if not failed[0]:
+            moves = _avoid_failures(centre, moves, failed)
+            continue
+        if failed.all():
+            points, values = yield from _search_for_a_value(prober, centre, steps, options)
+            if np.isnan(values).all():
+                return None
+        centre, steps = points[np.nanargmin(values)], 0.7 * steps
+        steps = np.maximum(steps, RESOLUTION * np.abs(centre))
+        moves = _axis_moves(centre, steps, options)
+    return None
+
+
+class _Prober:
+    """Asks for points in any order, and keeps track of those that the last round held."""
+
+    def __init__(self) -> None:
+        self.rows: Indices = np.zeros(0, dtype=np.intp)
+        self._last: dict[bytes, int] = {}
+
+    def evaluate(self, points: Floats) -> Rounds[Floats]:
+        keys = [point.tobytes() for point in points + 0.0]
+        distinct = dict(zip(keys, points, strict=True))
+        order = sorted(distinct, key=lambda key: key not in self._last)
+        repeated = np.array([self._last[key] for key in order if key in self._last], dtype=np.intp)
+        self._last = {key: row for row, key in enumerate(order)}
+        self.rows = np.array([self._last[key] for key in keys])
+        values = yield Round(np.array([distinct[key] for key in order]), repeated)
+        return values[self.rows]
+
+
+def _axis_moves(centre: Floats, steps: Floats, options: Options) -> Floats:
+    """Two moves along each axis: one each way, or both one way where a bound is near."""
+    above, below = options.upper - centre, centre - options.lower
+    forward = np.where((above >= steps) | (above >= below), 1.0, -1.0)
+    behind = np.where(forward > 0, below, above)
+    second = np.where(behind >= 0.5 * steps, -np.minimum(steps, behind), 0.5 * steps)
+    return forward * np.array((steps, second))
+
+
+def _stencil(centre: Floats, moves: Floats, options: Options) -> Floats:
+    """The centre, the moves along the axes, then moves along pairs of axes if npt is large."""
+    size = len(centre)
+    first = np.diag(moves[0])
+    blocks = [np.zeros((1, size)), first, np.diag(moves[1])]
+    while sum(map(len, blocks)) < options.first_npt:
+        gap = len(blocks) - 2
+        blocks.append(0.5 * (first[:-gap] + first[gap:]))
+    points = centre + np.concatenate(blocks)[: options.first_npt]
+    inside: Floats = np.clip(points, options.lower, options.upper)
+    return inside
+
+
+def _avoid_failures(centre: Floats, moves: Floats, failed: np.ndarray) -> Floats:
+    """A failed move goes to the side that worked; if neither did, both draw in."""
+    size = len(centre)
+    bad = np.zeros((2, size), dtype=bool)
+    bad.ravel()[: len(failed) - 1] = failed[1 : 2 * size + 1]
+    if not bad.any():
+        return _draw_in(centre, moves, 0.3)
+    untried = np.arange(size) >= len(failed) - 1 - size
+    swapped = np.where(bad, np.where(untried, 0.9, 0.45) * moves[::-1], moves)
+    both = bad.all(axis=0)
+    return np.where(both, _draw_in(centre, moves, 0.1), swapped)
+
+
+def _draw_in(centre: Floats, moves: Floats, factor: float) -> Floats:
+    least = RESOLUTION * np.abs(centre) / np.abs(moves).min(axis=0)
+    closer: Floats = moves * np.clip(least, factor, 1.0)
+    return closer
+
+
+def _search_for_a_value(
+    prober: _Prober, centre: Floats, steps: Floats, options: Options
+) -> Rounds[tuple[Floats, Floats]]:
+    directions = np.concatenate((np.eye(len(centre)), np.ones((1, len(centre)))))
+    directions = np.concatenate((directions, -directions))
+    for distance in SEARCH_DISTANCES:
+        moves = distance * steps * directions
+        # Stopping short of a bound, by a share that differs each time, keeps the points new.
+        share = distance / (distance + 1)
+        moves = np.clip(moves, share * (options.lower - centre), share * (options.upper - centre))
+        points = np.clip(centre + moves, options.lower, options.upper)
+        points = np.concatenate((centre[None], points))
+        values = yield from prober.evaluate(points)
+        if not np.isnan(values).all():
+            break
+    return points, values

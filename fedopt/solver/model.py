@@ -1,0 +1,63 @@
+"""A quadratic model, and the paper's update of it to one round's values."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fedopt.arrays import Floats
+from fedopt.solver.interpolation import InterpolationSet
+
+
+class QuadraticModel:
+    """Q(y) = gradient·y + ½ y·hessian·y, for an offset y from its set's base point.
+
+    There is no constant term: each round has its own level, so only differences mean anything.
+    """
+
+    def __init__(self, size: int) -> None:
+        self.gradient: Floats = np.zeros(size)
+        self.hessian: Floats = np.zeros((size, size))
+
+    def values(self, offsets: Floats) -> Floats:
+        """Q at each row of `offsets`."""
+        slopes = offsets.dot(self.hessian)
+        slopes *= 0.5
+        slopes += self.gradient
+        values: Floats = np.einsum("ij,ij->i", slopes, offsets)
+        return values
+
+    def gradient_at(self, offset: Floats) -> Floats:
+        gradient: Floats = self.gradient + self.hessian.dot(offset)
+        return gradient
+
+    def rescale(self, factor: float) -> None:
+        self.gradient *= factor
+        self.hessian *= factor
+
+    def update(self, points: InterpolationSet, values: Floats) -> None:
+        """The paper's update: the least change of the Hessian that interpolates `values`.
+
+        Every value may differ from the last round's, so the whole residual vector is used.
+        """
+        residuals = values - self.values(points.offsets)
+        residuals -= residuals[values.argmin()]
+        change = points.interpolate(residuals)
+        self.gradient += change.gradient
+        self.hessian += points.hessian(change.weights)
+
+    def shift_base(self, shift: Floats) -> None:
+        self.gradient = self.gradient_at(shift)
+
+    def change_coordinates(self, matrix: Floats) -> None:
+        """Rewrites the model for new offsets y', where y = matrix @ y'."""
+        hessian = matrix.T.dot(self.hessian).dot(matrix)
+        self.gradient = self.gradient.dot(matrix)
+        self.hessian = 0.5 * (hessian + hessian.T)
+
+
+def fit_scale(before: Floats, now: Floats) -> float:
+    """The factor by which values at the same points grew between two rounds; 1 if unknown."""
+    anchor = before.argmin()
+    old, new = before - before[anchor], now - now[anchor]
+    agreement, size = float(old.dot(new)), float(old.dot(old))
+    return agreement / size if agreement > 0 and size > 0 else 1.0
