@@ -26,9 +26,9 @@ _MOST_POINTS = 2000
 _MOST_SEARCH_ROUNDS = 12
 # The second difference that each pass aims at; 1e-2 is a tenth of a standard error. The last two
 # are for a loss that has few digits, or small kinks.
-_RISES = (1e-2, 1e-3, 1e-4, 1e-1, 4e-1)
+_RISES = (1e-2, 1e-3, 1e-2, 1e-1, 2e-1)
 # Two passes must agree this well on the variance in every direction.
-_AGREEMENT = 1e-2
+_AGREEMENT = 2e-2
 # A bound is active if the loss cannot rise by this much between it and the answer.
 _LEAST_RISE = 1e-6
 # One pass stretches a direction by at most the root of this; its square counts as singular.
@@ -40,7 +40,7 @@ _NOT_DEFINITE = (
 )
 _NOT_SMOOTH = (
     "the curvature changes with the step. The loss must be a smooth negative log-likelihood, "
-    "computed to many digits, that determines every variable"
+    "computed to many digits, that determines every variable; least squares needs its sigma"
 )
 
 
