@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import codecs
+import contextlib
 import difflib
 import math
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, TypeVar, overload
 
@@ -78,8 +79,12 @@ class Section:
 
     @classmethod
     def read(cls, file: Path) -> Section:
+        return cls.parse(read_text(file), file)
+
+    @classmethod
+    def parse(cls, text: str, file: Path) -> Section:
         try:
-            return cls(tomllib.loads(read_text(file)), file)
+            return cls(tomllib.loads(text), file)
         except tomllib.TOMLDecodeError as error:
             raise SetupError(
                 f"{file} is not valid TOML: {error}. Text needs straight quotes, a Windows path "
@@ -90,7 +95,28 @@ class Section:
         return key in self.values
 
     def error(self, key: str, problem: str) -> SetupError:
-        return SetupError(f"{self.file}: {self._qualify(key)}: {problem}")
+        return SetupError(": ".join(filter(None, [str(self.file), self._qualify(key), problem])))
+
+    @contextlib.contextmanager
+    def blame(self, key: str) -> Iterator[None]:
+        """Puts the file and the key in front of an error from code that knows neither."""
+        try:
+            yield
+        except SetupError as error:
+            raise self.error(key, str(error)) from None
+
+    def refuse_seed(self) -> Section:
+        if "seed" in self:
+            raise self.error(
+                "seed", "would make the noise predictable. Only `fedopt simulate --seed` takes one."
+            )
+        return self
+
+    def check_format(self, newest: int) -> Section:
+        version = self.get("format", int, 1)
+        if not 1 <= version <= newest:
+            raise self.error("format", f"is {version}, and this fedopt reads {newest}. Upgrade it.")
+        return self
 
     def allow(self, *keys: str) -> Section:
         for key in self.values:

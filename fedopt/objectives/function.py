@@ -19,7 +19,7 @@ from fedopt.settings import Section, suggest
 
 
 class FileFunction:
-    """The function that a setting such as "cost.py:cost" names. Nothing is read until it is used."""
+    """The function that a setting such as "cost.py:cost" names. It is read on first use."""
 
     def __init__(self, section: Section, key: str) -> None:
         self.reference = section.get(key, str)

@@ -1,0 +1,110 @@
+"""Fixed-point lanes, in which noise and masks of any size cost no accuracy.
+
+An answer has one lane per point and a last, zero, check lane. A lane is a 320-bit little-endian
+integer: 64 flag bits, then a 256-bit value of which 128 bits are fraction. The flag bits are zero
+unless the point failed; then the whole lane is random, which also hides the others' sum there.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Iterable, Sequence
+
+from fedopt.privacy.entropy import Entropy
+
+FRACTION_BITS = 128
+LANE_BYTES = 40
+# Differences of sums over the most parties, each scaled by up to 4, stay below 2**127.
+LARGEST_VALUE = 1e34
+
+_FLAG_BYTES = 8
+_NO_FLAGS = bytes(_FLAG_BYTES)
+_VALUE_BITS = (1 << 256) - 1
+_HALF = 1 << 255
+_UNIT = 2.0**FRACTION_BITS
+
+
+def to_fixed(value: float) -> int | None:
+    """None stands for a failed point: NaN, infinite or out of range."""
+    return int(value * _UNIT) if abs(value) <= LARGEST_VALUE else None
+
+
+def to_float(fixed: int) -> float:
+    """The value of a lane, read as a signed number."""
+    return (((fixed + _HALF) & _VALUE_BITS) - _HALF) / _UNIT
+
+
+def answer_size(points: int) -> int:
+    return (points + 1) * LANE_BYTES
+
+
+def pack(values: Sequence[int | None], entropy: Entropy) -> bytes:
+    lanes = [
+        entropy(LANE_BYTES)
+        if value is None
+        else _NO_FLAGS + (value & _VALUE_BITS).to_bytes(32, "little")
+        for value in values
+    ]
+    return b"".join(lanes) + bytes(LANE_BYTES)
+
+
+def checks_out(lanes: bytes) -> bool:
+    """Whether the masks in a sum have cancelled."""
+    return lanes.endswith(bytes(LANE_BYTES))
+
+
+def unpack(lanes: bytes) -> list[int | None]:
+    return [
+        int.from_bytes(lanes[start + _FLAG_BYTES : start + LANE_BYTES], "little")
+        if lanes.startswith(_NO_FLAGS, start)
+        else None
+        for start in range(0, len(lanes) - LANE_BYTES, LANE_BYTES)
+    ]
+
+
+def combine(size: int, plus: Iterable[bytes], minus: Iterable[bytes] = ()) -> bytes:
+    """Adds and subtracts answers or masks of `size` bytes, each lane modulo 2**320."""
+    even, odd, headroom = _lane_masks(size)
+    # A carry that crossed into the next lane would show how many parties' values were negative.
+    # So every other lane is summed apart, with its neighbour's place as room for the carries.
+    whole = evens = 0
+    for term in plus:
+        number = int.from_bytes(term, "little")
+        whole += number
+        evens += number & even
+    for term in minus:
+        number = int.from_bytes(term, "little")
+        whole -= number
+        evens -= number & even
+    total = ((evens + headroom) & even) | ((whole - evens + (headroom << 320)) & odd)
+    return total.to_bytes(size, "little")
+
+
+@functools.lru_cache(maxsize=8)
+def _lane_masks(size: int) -> tuple[int, int, int]:
+    def repeated(pair: bytes, length: int) -> int:
+        return int.from_bytes((pair * (length // len(pair) + 1))[:length], "little")
+
+    full, empty = b"\xff" * LANE_BYTES, bytes(LANE_BYTES)
+    lender = empty + (2**32).to_bytes(LANE_BYTES, "little")  # Pays the borrows of a subtraction.
+    return (
+        repeated(full + empty, size),
+        repeated(empty + full, size),
+        repeated(lender, size + LANE_BYTES),
+    )
+
+
+def above_least(values: Sequence[int | None]) -> tuple[list[float], float]:
+    """Each value less the least one, and that least one; NaN for a failed point.
+
+    The subtraction happens in the ring, so a shift common to all lanes drops out exactly.
+    """
+    first = next((value for value in values if value is not None), None)
+    if first is None:
+        return [math.nan] * len(values), math.nan
+    shift = _HALF - first
+    centred = [None if value is None else (value + shift) & _VALUE_BITS for value in values]
+    least = min(value for value in centred if value is not None)
+    above = [math.nan if value is None else (value - least) / _UNIT for value in centred]
+    return above, to_float(least - shift)
