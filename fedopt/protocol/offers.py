@@ -1,0 +1,119 @@
+"""What each party declares about its noise, and what follows from all the declarations."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+import struct
+from collections.abc import Sequence
+from enum import IntEnum
+from typing import NamedTuple
+
+from fedopt.privacy.gaussian import Gaussian
+from fedopt.privacy.mechanisms import Additive, Mixed
+from fedopt.protocol.messages import MalformedError
+from fedopt.protocol.rows import split
+from fedopt.study import Kind, Study
+
+_LAYOUT = struct.Struct("<32sB??dd")
+OFFER_BYTES = _LAYOUT.size
+VALUE_EPSILON_NOTICE = (
+    "Value-epsilon hides the level of an objective; it is not record-level privacy."
+)
+
+
+class Noise(IntEnum):
+    NONE = 0
+    ADDITIVE = 1
+    MIXED = 2
+    GAUSSIAN = 3
+
+
+class Offer(NamedTuple):
+    """`deviation` is a Gaussian party's noise per lane if one round took the whole run's budget."""
+
+    nonce: bytes
+    noise: Noise
+    either_or: bool = False
+    own_gamma: bool = False
+    deviation: float = 0.0
+    clip: float = 0.0
+
+    def encode(self) -> bytes:
+        return _LAYOUT.pack(*self)
+
+
+def make_offer(nonce: bytes, privacy: Additive | Gaussian | None, allowance: float) -> Offer:
+    if isinstance(privacy, Gaussian):
+        deviation = privacy.noise_for(allowance)
+        return Offer(nonce, Noise.GAUSSIAN, deviation=deviation, clip=privacy.clip)
+    if isinstance(privacy, Mixed):
+        return Offer(nonce, Noise.MIXED, bool(privacy.either_or), bool(privacy.own_gamma))
+    return Offer(nonce, Noise.NONE if privacy is None else Noise.ADDITIVE)
+
+
+def read_offers(data: bytes, count: int) -> list[Offer]:
+    if len(data) != count * OFFER_BYTES:
+        raise MalformedError("its offers have the wrong length")
+    return [_read_offer(part) for part in split(data, OFFER_BYTES)]
+
+
+def _read_offer(data: bytes) -> Offer:
+    nonce, noise, either_or, own_gamma, deviation, clip = _LAYOUT.unpack(data)
+    sized = 0 < deviation < math.inf and 0 < clip < math.inf
+    if noise > max(Noise) or not (sized if noise == Noise.GAUSSIAN else deviation == clip == 0):
+        raise MalformedError("an offer names no valid noise")
+    return Offer(nonce, Noise(noise), either_or, own_gamma, deviation, clip)
+
+
+def run_id(terms: bytes, coordinator_nonce: bytes, offers: bytes) -> bytes:
+    """Each offer holds a fresh nonce of its party's, so nobody can force an old id."""
+    return hashlib.sha256(hashlib.sha256(terms).digest() + coordinator_nonce + offers).digest()
+
+
+def any_with(noise: Noise, offers: Sequence[Offer]) -> bool:
+    return any(offer.noise == noise for offer in offers)
+
+
+def needs_public_values(study: Study, offers: Sequence[Offer]) -> bool:
+    """In a sum, γ scales f too, so the parties must be told f's values."""
+    return study.kind != Kind.GAME and any_with(Noise.MIXED, offers)
+
+
+def objection(study: Study, noise: Noise) -> str:
+    """Why a party's kind of noise cannot serve this study; empty if it can."""
+    if noise == Noise.GAUSSIAN and study.kind != Kind.SUM:
+        return f"Gaussian noise serves only a sum, not a {study.kind} study. Use Additive."
+    if noise == Noise.MIXED and study.constraints:
+        return (
+            "under shared constraints, the equilibrium and its prices depend on the scale of each "
+            "player's cost, which multiplicative noise changes. Use Additive, not Mixed."
+        )
+    if noise in (Noise.MIXED, Noise.GAUSSIAN) and study.standard_errors:
+        return (
+            "standard errors need the exact, unscaled Hessian, which "
+            f"{noise.name.title()} noise hides. Use Additive, or turn standard_errors off."
+        )
+    return ""
+
+
+def describe_protection(study: Study, offers: Sequence[Offer]) -> list[str]:
+    """What the coordinator can see of a run, in a few lines."""
+    hidden = "up to a shift"
+    if any_with(Noise.MIXED, offers):
+        hidden += " and a scale"
+    if all(offer.noise == Noise.NONE for offer in offers):
+        hidden = "with no noise"
+    if study.masked:
+        seen = f"Masked: the coordinator sees only the sum over {len(offers)} parties"
+    else:
+        seen = "Unmasked: the coordinator sees each party's own values"
+    lines = [f"{seen} at the queried points, {hidden}."]
+    if study.masked and len(offers) == 2:
+        lines.append("With two parties, the coordinator and either one can work out the other's.")
+    pairs = zip(study.roster, offers, strict=True)
+    if recorded := [name for name, offer in pairs if offer.noise == Noise.GAUSSIAN]:
+        lines.append(f"Record-level (epsilon, delta) noise protects {', '.join(recorded)}.")
+    if any_with(Noise.ADDITIVE, offers) or any_with(Noise.MIXED, offers):
+        lines.append(VALUE_EPSILON_NOTICE)
+    return lines
