@@ -1,0 +1,107 @@
+"""`fedopt demo`: three plant owners meet a demand at least cost, and none shows its cost curve.
+
+The data are Wood and Wollenberg's three-unit dispatch problem.
+"""
+
+from __future__ import annotations
+
+import itertools
+import logging
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from fedopt.arrays import Floats
+from fedopt.cli.terminal import Outcome, table
+from fedopt.coordinator.sums import read_sum
+from fedopt.party import Party
+from fedopt.privacy import ring
+from fedopt.privacy.budget import describe_budget
+from fedopt.simulation.local import run_locally
+from fedopt.study import Study, Variable
+
+log = logging.getLogger("fedopt")
+
+DEMAND = 850.0
+PUBLISHED_COST = 8194.356121
+
+
+class Plant(NamedTuple):
+    """At an output P, in MW, it costs a + bP + cP² an hour."""
+
+    place: int
+    a: float
+    b: float
+    c: float
+    least: float
+    most: float
+    published: float
+
+    def cost(self, x: Floats) -> float:
+        output = outputs(x)[self.place]
+        if not self.least <= output <= self.most:
+            return math.nan
+        return self.a + self.b * output + self.c * output**2
+
+
+PLANTS = {
+    "plant 1": Plant(0, 561, 7.92, 0.001562, 150, 600, published=393.169837),
+    "plant 2": Plant(1, 310, 7.85, 0.00194, 100, 400, published=334.603755),
+    "plant 3": Plant(2, 78, 7.97, 0.00482, 50, 200, published=122.226408),
+}
+
+
+def outputs(x: Floats) -> list[float]:
+    """The solver sets plants 2 and 3, and plant 1 supplies the rest."""
+    return [DEMAND - float(x.sum()), *x.tolist()]
+
+
+def demo() -> Outcome:
+    log.info("Three owners must supply %g MW at least total cost. Each is a process.", DEMAND)
+    study = Study(
+        name="economic dispatch",
+        variables=tuple(
+            Variable(name, (plant.least + plant.most) / 2, plant.least, plant.most)
+            for name, plant in list(PLANTS.items())[1:]
+        ),
+        roster=dict.fromkeys(PLANTS, b""),
+    )
+    transcript: list[Mapping[str, bytes]] = []
+    round_numbers = itertools.count(1)
+
+    def show_progress(x: Floats) -> None:
+        if (number := next(round_numbers)) < 4 or number % 4 == 0:
+            log.info("round %2d: %s MW", number, "  ".join(f"{p:10.6f}" for p in outputs(x)))
+
+    result = run_locally(
+        study,
+        [Party(name, plant.cost) for name, plant in PLANTS.items()],
+        callback=show_progress,
+        observer=lambda _points, _public, answers: transcript.append(answers),
+    )
+    found = dict(zip(PLANTS, outputs(result.x), strict=True))
+    cost = sum(plant.cost(result.x) for plant in PLANTS.values())
+    rows = [
+        (name, f"{found[name]:.6f}", plant.published, describe_budget(result.budgets[name]))
+        for name, plant in PLANTS.items()
+    ]
+    lines = [
+        f"\n{result.message} {result.nfev} points in {result.rounds} rounds.\n",
+        table([("", "found (MW)", "published", "budget"), *rows]),
+        f"\nTotal cost: {cost:.6f} an hour (published: {PUBLISHED_COST}).",
+        "The demo knows the cost curves. The coordinator does not.\n",
+        "What the coordinator saw of the first round's first three points:",
+        table(_first_round(transcript[0])),
+        f"\n{result.protection}",
+    ]
+    return Outcome("\n".join(lines), {**result, "megawatts": found, "cost": cost})
+
+
+def _first_round(answers: Mapping[str, bytes]) -> list[tuple[Any, ...]]:
+    def glimpse(lanes: bytes, point: int) -> str:
+        return lanes[point * ring.LANE_BYTES :][:6].hex() + "..."
+
+    read = read_sum(list(answers.values()), [])
+    assert read is not None
+    rows = [(name, *(glimpse(answers[name], point) for point in range(3))) for name in PLANTS]
+    return [*rows, ("sum, less its least", *(f"{value:.4f}" for value in read[0][:3]))]

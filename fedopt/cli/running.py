@@ -1,0 +1,84 @@
+"""The commands that run a study: coordinator, party and simulate."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from fedopt.cli.terminal import Outcome, table
+from fedopt.deployment import run_coordinator, run_party
+from fedopt.party import Party
+from fedopt.party_file import PartyFile
+from fedopt.privacy.budget import describe_budget
+from fedopt.solver.interface import Status
+from fedopt.study import Study
+from fedopt.study_file import load_study
+
+_NOT_CONVERGED, _DEADLINE = 7, 8
+
+
+def coordinator(file: Path, **settings: Any) -> Outcome:
+    study = load_study(file)
+    return _summarise(study, run_coordinator(file, **settings))
+
+
+def party(file: Path, new_run: bool) -> Outcome:
+    study = load_study(PartyFile.read(file).study_path)
+    result = dataclasses.asdict(run_party(file, new_run=new_run))
+    if study.weights:
+        result |= {"front": result["x"], "x": result["x"][-1], "weights": study.weights}
+    # The party has done its part, whatever the solver made of it.
+    return _summarise(study, result)._replace(code=0)
+
+
+def simulate(
+    study: Path, parties: Sequence[Path], journal: Path | None, seed: int | None
+) -> Outcome:
+    from fedopt.simulation.local import run_locally  # It needs SciPy, which a party does without.
+
+    agreed, members = load_for_simulation(study, parties)
+    return _summarise(agreed, run_locally(agreed, members, journal=journal, seed=seed))
+
+
+def load_for_simulation(study: Path, parties: Sequence[Path]) -> tuple[Study, list[Party]]:
+    files = [PartyFile.read(path) for path in parties]
+    agreed = load_study(study, need_keys=False, stand_ins=[file.name for file in files])
+    return agreed, [file.load(agreed) for file in files]
+
+
+def _summarise(study: Study, result: Mapping[str, Any]) -> Outcome:
+    names = study.variable_names
+    lines = [result["message"], _answer_table(names, result)]
+    if "regrets" in result:
+        lines += ["Regrets:", table(result["regrets"].items())]
+    if len(result.get("prices", ())):
+        lines += ["Prices, by constraint:", table(enumerate(result["prices"], 1))]
+    if not math.isnan(result.get("fun", math.nan)):
+        lines.append(f"Objective: {result['fun']:.12g}")
+    points = f"{result['nfev']} points in " if "nfev" in result else ""
+    lines.append(f"{points}{result['rounds']} rounds.")
+    if "budget" in result:
+        lines.append(f"Budget: {describe_budget(result['budget'])}.")
+    if "budgets" in result:
+        spent = [(name, describe_budget(each)) for name, each in result["budgets"].items()]
+        lines += ["Budgets:", table(spent)]
+    lines.append(result["protection"])
+    data = {"variables": dict(zip(names, result["x"], strict=True)), **result}
+    code = 0 if result["success"] else _NOT_CONVERGED
+    if result["status"] == Status.DEADLINE:
+        code = _DEADLINE
+    return Outcome("\n".join(lines).strip(), data | {"fingerprint": study.fingerprint}, code)
+
+
+def _answer_table(names: Sequence[str], result: Mapping[str, Any]) -> str:
+    if "front" in result:
+        weights = [" ".join(f"{weight:.3g}" for weight in row) for row in result["weights"]]
+        stages = [(label, *x) for label, x in zip(weights, result["front"], strict=True)]
+        return table([("weights", *names), *stages])
+    if "standard_errors" in result:
+        rows = zip(names, result["x"], result["standard_errors"], strict=True)
+        return table([("", "estimate", "standard error"), *rows])
+    return table(zip(names, result["x"], strict=True))

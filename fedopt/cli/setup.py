@@ -1,0 +1,93 @@
+"""The commands that write files: init, key and add."""
+
+from __future__ import annotations
+
+import json
+import shlex
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from fedopt.cli import starters
+from fedopt.cli.terminal import Outcome
+from fedopt.errors import SetupError
+from fedopt.study import check_name
+from fedopt.study_file import add_parties, load_study
+from fedopt.transport.keys import create_key_file, parse_public_key, public_key, read_key_file
+from fedopt.transport.sockets import Address
+
+
+def init_study(folder: Path, address: str) -> Outcome:
+    place = Address.parse(address)
+    public = _write_starter(
+        folder / "study.toml",
+        folder / "coordinator.key",
+        lambda key: starters.STUDY.substitute(address=place, key=key),
+    )
+    text = (
+        f"Wrote study.toml and coordinator.key in {folder.absolute()}.\n"
+        "Edit the variables, then add each party's public key with: fedopt add NAME=KEY"
+    )
+    return Outcome(text, {"study": str(folder / "study.toml"), "public_key": public})
+
+
+def init_party(name: str, folder: Path) -> Outcome:
+    quoted = json.dumps(check_name(name), ensure_ascii=False)
+    public = _write_starter(
+        folder / "party.toml",
+        folder / "party.key",
+        lambda _: starters.PARTY.substitute(name=quoted),
+    )
+    if not (folder / "objective.py").exists():
+        (folder / "objective.py").write_text(starters.OBJECTIVE, encoding="utf-8")
+    text = (
+        f"Wrote party.toml, party.key and objective.py in {folder.absolute()}.\n"
+        "Edit objective.py. Send this line to the coordinator, who sends back study.toml:\n"
+        f"  {shlex.quote(f'{name}={public}')}"
+    )
+    return Outcome(text, {"party": str(folder / "party.toml"), "name": name, "public_key": public})
+
+
+def key(file: Path) -> Outcome:
+    created = not file.exists()
+    public = _public_half(file)
+    news = f"Made the secret key {file}." if created else f"{file} exists, and is left as it is."
+    text = f"{news} Its public key:\n{public}"
+    return Outcome(text, {"file": str(file), "created": created, "public_key": public})
+
+
+def add(entries: Sequence[str], study: Path) -> Outcome:
+    keys: dict[str, bytes] = {}
+    for entry in entries:
+        name, _, text = entry.rpartition("=")
+        if not name or name in keys:
+            raise SetupError("give each party once, as NAME=KEY, with no spaces around the sign.")
+        try:
+            keys[name] = parse_public_key(text)
+        except SetupError as error:
+            raise SetupError(f"the key of {name!r} is {error}") from None
+    roster = add_parties(study, keys)
+    text = f"The roster: {', '.join(roster)}."
+    try:
+        fingerprint = load_study(study).fingerprint
+    except SetupError as error:  # A game, say, whose other owners are still to be added.
+        return Outcome(f"{text} The study is not ready yet: {error}", {"parties": roster})
+    text += f" Send {study} to every party.\nStudy fingerprint: {fingerprint}"
+    return Outcome(text, {"parties": roster, "fingerprint": fingerprint})
+
+
+def _public_half(key_file: Path) -> str:
+    if key_file.exists():
+        return public_key(read_key_file(key_file)).hex()
+    return create_key_file(key_file).hex()
+
+
+def _write_starter(file: Path, key_file: Path, text: Callable[[str], str]) -> str:
+    if file.exists():
+        raise SetupError(f"{file} exists, and is left as it is. Name another folder.")
+    try:
+        file.parent.mkdir(parents=True, exist_ok=True)
+        public = _public_half(key_file)
+        file.write_text(text(public), encoding="utf-8")
+    except OSError as error:
+        raise SetupError(f"cannot write {file}: {error.strerror}.") from None
+    return public

@@ -1,0 +1,1 @@
+"""The coordinator: drives a solver over the parties' answers, and survives being killed."""

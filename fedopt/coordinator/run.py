@@ -1,0 +1,304 @@
+"""One run, from the parties' first hello to their last goodbye."""
+
+from __future__ import annotations
+
+import concurrent.futures as futures
+import contextlib
+import logging
+import math
+import os
+import time
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from fedopt.arrays import Floats
+from fedopt.coordinator.resuming import adopt, asked_rows, replay
+from fedopt.coordinator.solvers import make_solver
+from fedopt.coordinator.sums import PublicFunction, read_separately, read_sum
+from fedopt.coordinator.switchboard import Switchboard
+from fedopt.coordinator.tally import Tally
+from fedopt.errors import RefusalError
+from fedopt.evaluation import Evaluator
+from fedopt.journal import Journal, StoredRound
+from fedopt.privacy.entropy import Entropy
+from fedopt.progress import Ticker, some_of
+from fedopt.protocol.coordinator_side import CoordinatorSide, Request
+from fedopt.protocol.messages import REASONS, Reason
+from fedopt.protocol.offers import (
+    Noise,
+    Offer,
+    describe_protection,
+    needs_public_values,
+    read_offers,
+)
+from fedopt.protocol.rows import changes, from_bytes, to_bytes
+from fedopt.solver.callbacks import adapt_callback
+from fedopt.solver.interface import Status
+from fedopt.study import Kind, Study, printable
+from fedopt.transport.hub import Hub
+
+log = logging.getLogger("fedopt.coordinator")
+
+Observer: TypeAlias = Callable[[Floats, Floats, Mapping[str, bytes]], None]
+"""Gets each round's points, f's values there, and each party's lanes as they came off the wire."""
+
+_GOODBYE_SECONDS = 10.0
+_LOOK_SECONDS = 0.05
+_ATTEMPTS = 3
+
+
+@dataclass(frozen=True, kw_only=True)
+class Controls:
+    """How this process runs a study. `watch` is called often while it waits, and may raise."""
+
+    executor: futures.Executor | None = None
+    deadline: float | None = None
+    callback: Callable[..., Any] | None = None
+    observer: Observer | None = None
+    watch: Callable[[], None] = lambda: None
+    entropy: Entropy = os.urandom
+
+
+class PartyDeclinedError(RefusalError):
+    def __init__(self, party: str, message: str) -> None:
+        super().__init__(message)
+        self.party = party
+
+
+class _EarlyEndError(Exception):
+    def __init__(self, status: Status, message: str) -> None:
+        super().__init__(message)
+        self.status = status
+
+
+class _Answered(NamedTuple):
+    number: int
+    rows: Sequence[bytes]
+    told: Floats
+    least: float
+    seconds: list[float]
+
+
+class Coordinator:
+    def __init__(self, study: Study, hub: Hub, journal: Journal, controls: Controls) -> None:
+        self._study, self._journal, self._controls = study, journal, controls
+        self._report = None if controls.callback is None else adapt_callback(controls.callback)
+        self._solver = make_solver(study)
+        adopt(journal, study, controls.entropy)
+        played = journal.last_round()
+        self._side = CoordinatorSide(
+            list(study.roster),
+            study.encoded_terms(),
+            bytes.fromhex(journal.facts["nonce"]),
+            offers=bytes.fromhex(journal.facts["offers"]) if played else b"",
+            first_round=played + 1,
+        )
+        self._board = Switchboard(hub, self._side, journal)
+        evaluator = None if study.public is None else Evaluator(study.public, controls.executor)
+        self._public = PublicFunction(evaluator, journal)
+        self._tally = Tally()
+        self._ticker = Ticker(self._describe)
+        self._unrecorded: _Answered | None = None
+        self._sends_public = self._level_is_known = False
+        self._look_at = 0.0
+        limit = math.inf if controls.deadline is None else controls.deadline
+        self._deadline = time.monotonic() + limit
+
+    def run(self) -> OptimizeResult:
+        result = _stored_result(self._journal)
+        if result is None:
+            self._journal.set(result=None)
+            result = self._search()
+            self._journal.set(result=result, best=result.x, untold=self._side.names)
+            self._journal.flush(sync=True)
+        else:
+            log.info("This run has already ended. Use --new-run to start another.")
+        if result.status != Status.DEADLINE:
+            self._say_goodbye(result)
+        return result
+
+    def _search(self) -> OptimizeResult:
+        try:
+            self._wait(lambda: bool(self._side.offers))
+            self._begin(read_offers(self._side.offers, len(self._study.roster)))
+            while not self._solver.done:
+                self._play_round()
+                self._call_back()
+            return self._result()
+        except _EarlyEndError as end:
+            return self._result(success=False, status=int(end.status), message=str(end))
+        finally:
+            self._record()
+
+    def _begin(self, offers: Sequence[Offer]) -> None:
+        study, kinds = self._study, {offer.noise for offer in offers}
+        one_sum = study.kind in (Kind.SUM, Kind.BARGAIN)
+        self._sends_public = needs_public_values(study, offers)
+        self._level_is_known = one_sum and kinds == {Noise.NONE}
+        self._tally.comparable = one_sum and kinds <= {Noise.NONE, Noise.ADDITIVE}
+        self._solver = replay(self._journal, study, offers, self._tally)
+        named = dict(zip(study.roster, offers, strict=True))
+        self._journal.set(
+            offers=self._side.offers.hex(),
+            protection=describe_protection(study, offers),
+            noise={name: offer.noise.name.lower() for name, offer in named.items()},
+        )
+        biased = [name for name, offer in named.items() if offer.own_gamma]
+        if biased and len(offers) > 1 and study.kind != Kind.GAME:
+            warnings.warn(
+                f"own_gamma at {some_of(biased)} reweights the parties each round, so the answer "
+                "is biased. Leave it off to get the exact minimiser.",
+                stacklevel=2,
+            )
+
+    def _play_round(self) -> None:
+        solver, side = self._solver, self._side
+        rows = asked_rows(solver, self._study)
+        request = Request(rows, float(getattr(solver, "share", 0)), getattr(solver, "stage", 0))
+        public = self._send_query(request)
+        for _ in range(_ATTEMPTS):
+            self._wait(side.all_answered)
+            answers = [side.answers[name] for name in side.names]
+            is_game = self._study.kind == Kind.GAME
+            if read := read_separately(answers) if is_game else read_sum(answers, public):
+                break
+            side.ask(request)
+        else:
+            raise RefusalError(
+                f"the answers of round {side.round} fail their check, so none was used. A party "
+                "is faulty; mend it and run the same command again."
+            )
+        if observer := self._controls.observer:
+            points = from_bytes(b"".join(rows)).reshape(len(rows), -1)
+            observer(points, np.array(public), dict(side.answers))
+        told, least = read
+        seconds = [side.seconds[name] for name in side.names]
+        least = least if self._level_is_known else math.nan
+        self._unrecorded = _Answered(side.round, rows, told.copy(), least, seconds)
+        side.advance()
+        solver.tell(told)
+
+    def _send_query(self, request: Request) -> list[float]:
+        """Returns f's values. Bookkeeping and a slow f come after sending, while parties work."""
+        if not (self._sends_public and self._public.is_quick):
+            self._side.ask(request)
+            self._board.send()
+            if not self._public.is_quick:
+                self._record()
+        public = self._public.values(request.rows)
+        if self._sends_public:
+            request.public = to_bytes(public)
+            self._side.ask(request)
+            self._board.send()
+        self._record()
+        return public
+
+    def _record(self) -> None:
+        if answered := self._unrecorded:
+            self._unrecorded, tally = None, self._tally
+            kept, fresh = changes(answered.rows, tally.rows)
+            tally.add(answered.rows, answered.told, answered.least)
+            told, seconds = to_bytes(answered.told), to_bytes(answered.seconds)
+            stored = StoredRound(answered.number, kept, fresh, told, answered.least)
+            self._journal.add_round(stored, tally.nfev, self._radius(), tally.improvement, seconds)
+            if time.monotonic() >= self._look_at:
+                self._journal.set(best=self._solver.result()["x"])
+        self._journal.flush()
+
+    def _call_back(self) -> None:
+        if self._report:
+            try:
+                self._report(self._result())
+            except StopIteration:
+                raise _EarlyEndError(Status.CALLBACK, "The callback stopped the run.") from None
+
+    def _wait(self, done: Callable[[], bool]) -> None:
+        while not done():
+            if (now := time.monotonic()) >= self._look_at:
+                self._look_at = now + _LOOK_SECONDS
+                self._look_around(now)
+            self._board.send()
+            self._board.receive()
+            if self._side.declined:
+                raise _explain(*self._side.declined)
+
+    def _look_around(self, now: float) -> None:
+        self._controls.watch()
+        self._ticker.tick()
+        if now >= self._deadline:
+            raise _EarlyEndError(
+                Status.DEADLINE,
+                f"The deadline passed while waiting for {some_of(self._side.waiting_for())}. "
+                "Run the same command again to resume.",
+            )
+
+    def _describe(self) -> str:
+        tally = self._tally
+        parts = [f"round {tally.rounds + 1}", f"{tally.nfev} points"]
+        if not math.isnan(self._radius()):
+            parts.append(f"radius {self._radius():.1e}")
+        if not math.isnan(tally.improvement):
+            parts.append(f"improved by {tally.improvement:.6g}")
+        return ", ".join([*parts, f"waiting for {some_of(self._side.waiting_for())}"])
+
+    def _radius(self) -> float:
+        radius = getattr(self._solver, "radius", None)
+        return math.nan if radius is None else float(radius)
+
+    def _result(self, **ending: Any) -> OptimizeResult:
+        self._record()
+        result = OptimizeResult({**self._solver.result(), **ending})
+        result.x = np.array(result.x, dtype=float)
+        result.setdefault("status", int(Status.CONVERGED if result.success else Status.STALLED))
+        result.setdefault("message", "The method ended.")
+        result.update(
+            fun=self._tally.value_at(result.x),
+            nfev=self._tally.nfev,
+            rounds=self._tally.rounds,
+            protection="\n".join(self._journal.facts.get("protection", [])),
+        )
+        return result
+
+    def _say_goodbye(self, result: OptimizeResult) -> None:
+        side = self._side
+        x = to_bytes(result.get("front", result.x))
+        side.finish(int(result.status), x, self._journal.facts["untold"])
+        patience = time.monotonic() + _GOODBYE_SECONDS
+        while side.untold and time.monotonic() < patience:
+            self._board.send()
+            self._board.receive()
+        self._journal.set(untold=side.waiting_for())
+        self._journal.flush()
+        if side.untold:
+            log.warning(
+                "No goodbye from %s. If they still wait for the result, run this command again.",
+                some_of(side.waiting_for()),
+            )
+
+
+def _explain(name: str, reason: Reason, where: str) -> Exception:
+    because = f"{name} declined: {REASONS[reason]}"
+    if reason in (Reason.BUDGET, Reason.POINT_LIMIT):
+        return _EarlyEndError(Status.BUDGET_SPENT, f"{because}. x is the best point so far.")
+    detail = f" ({printable(where, 500)})" if reason == Reason.STUDY_DIFFERS else ""
+    advice = "Once that is mended, run the same command again."
+    return PartyDeclinedError(name, f"{because}{detail}. {advice}")
+
+
+def _stored_result(journal: Journal) -> OptimizeResult | None:
+    """The result of a run that has ended for good."""
+    stored = journal.facts.get("result")
+    if stored is None or stored["status"] == Status.DEADLINE:
+        return None
+    return OptimizeResult({name: _restored(value) for name, value in stored.items()})
+
+
+def _restored(value: Any) -> Any:
+    with contextlib.suppress(ValueError):
+        return np.array(value) if isinstance(value, list) else value
+    return value

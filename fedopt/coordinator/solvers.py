@@ -1,0 +1,95 @@
+"""Chooses the solver that a study and its parties' noise call for."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy.optimize import LinearConstraint
+
+from fedopt.arrays import Floats
+from fedopt.errors import SetupError
+from fedopt.games.game import define_game
+from fedopt.games.nash import Nash
+from fedopt.games.sweep import Sweep
+from fedopt.limits import MAX_POINTS_PER_ROUND
+from fedopt.protocol.offers import Noise, Offer, objection
+from fedopt.solver.dfop import DFOp
+from fedopt.solver.interface import Solver
+from fedopt.solver.noisy import NoiseAware
+from fedopt.solver.uncertainty import WithStandardErrors
+from fedopt.study import Kind, Study
+
+_GAME_OPTIONS = ("rhobeg", "rhoend", "maxfev")
+_NOISE_AWARE_OPTIONS = ("rhobeg", "maxfev", "scale")
+_DEFAULTS = [("batch", 1), ("plain", False)]
+
+
+def make_solver(
+    study: Study, offers: Sequence[Offer] = (), start: Sequence[float] | None = None
+) -> Solver:
+    """Without offers, the solver for exact answers, which serves to check a study."""
+    for name, offer in zip(study.roster, offers, strict=False):
+        if problem := objection(study, offer.noise):
+            raise SetupError(f"party {name!r}: {problem}")
+    _check_study(study)
+    x0 = np.array(start or [variable.start for variable in study.variables])
+    bounds = [(variable.lower, variable.upper) for variable in study.variables]
+    if study.kind == Kind.GAME:
+        return _game_solver(study, x0, bounds)
+    if noisy := [offer for offer in offers if offer.noise == Noise.GAUSSIAN]:
+        options = _only(study, _NOISE_AWARE_OPTIONS, "with Gaussian noise")
+        noise = math.hypot(*(offer.deviation for offer in noisy))
+        clip = min(offer.clip for offer in noisy)
+        return NoiseAware(x0, noise=noise, clip=clip, bounds=bounds, **options)
+
+    def exact(x: Floats) -> Solver:
+        return DFOp(x, bounds=bounds, **study.options)
+
+    if study.kind == Kind.PARETO:
+        return Sweep(x0, np.array(study.weights), exact)
+    if study.standard_errors:
+        return WithStandardErrors(exact(x0), *np.transpose(bounds))
+    return exact(x0)
+
+
+def _game_solver(study: Study, x0: Floats, bounds: Any) -> Solver:
+    blocks: dict[str, list[int]] = {}
+    for index, variable in enumerate(study.variables):
+        blocks.setdefault(variable.owner, []).append(index)
+    constraints = None
+    if study.constraints:
+        constraints = LinearConstraint(*map(np.array, zip(*study.constraints, strict=True)))
+    game = define_game(list(study.roster), x0, blocks, bounds, constraints)
+    if study.method is None:
+        return Nash(game, **_only(study, _GAME_OPTIONS, "in a game"))
+    _only(study, (), "with a method of your own")
+    solver: Solver = study.method(game)
+    for part in ("done", "ask", "tell", "result"):
+        if not hasattr(solver, part):
+            raise SetupError(f"method has no {part!r}. It needs done, ask, tell and result.")
+    return solver
+
+
+def _only(study: Study, allowed: Sequence[str], where: str) -> dict[str, Any]:
+    for name, value in study.options.items():
+        if name not in allowed and (name, value) not in _DEFAULTS:
+            raise SetupError(f"the solver setting {name} has no meaning {where}. Leave it out.")
+    return {name: value for name, value in study.options.items() if name in allowed}
+
+
+def _check_study(study: Study) -> None:
+    if study.standard_errors and study.kind != Kind.SUM:
+        raise SetupError(f"standard_errors is for a sum, not a {study.kind} study. Leave it out.")
+    if study.public is not None and study.kind == Kind.GAME:
+        raise SetupError("a game has no public function. Add it to the players' own costs.")
+    npt, batch = study.options.get("npt", 0), study.options.get("batch", 1)
+    if isinstance(npt, int) and isinstance(batch, int):
+        points = (npt or 2 * len(study.variables) + 1) + batch
+        if points > MAX_POINTS_PER_ROUND:
+            raise SetupError(
+                f"a round may have at most {MAX_POINTS_PER_ROUND} points, and npt and batch ask "
+                f"for {points}. Lower them."
+            )

@@ -1,0 +1,75 @@
+"""Turns a round's answers, and the coordinator's own f, into the values that the solver is told."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+import time
+from collections.abc import Sequence
+
+import numpy as np
+
+from fedopt.arrays import Floats
+from fedopt.errors import ObjectiveError
+from fedopt.evaluation import Evaluator, read_value
+from fedopt.journal import Journal
+from fedopt.privacy import ring
+from fedopt.protocol.rows import from_bytes
+
+# Below this, evaluating f first costs less than a second message to every party.
+_QUICK_SECONDS = 3e-4
+
+
+def point_digest(row: bytes) -> bytes:
+    return hashlib.blake2b(row, digest_size=16).digest()
+
+
+class PublicFunction:
+    """f, evaluated once at each point of a run, however often the coordinator restarts."""
+
+    def __init__(self, evaluator: Evaluator | None, journal: Journal) -> None:
+        self._evaluator, self._journal = evaluator, journal
+        self._stored = journal.public_values()
+        self._recent: dict[bytes, float] = {}
+        self.is_quick = evaluator is None
+
+    def values(self, rows: Sequence[bytes]) -> list[float]:
+        if self._evaluator is None:
+            return [0.0] * len(rows)
+        began, recent = time.monotonic(), self._recent
+        digests = {row: point_digest(row) for row in rows if row not in recent}
+        new = [row for row, digest in digests.items() if digest not in self._stored]
+        try:
+            for done, (place, returned) in enumerate(self._evaluator([*map(from_bytes, new)]), 1):
+                digest = digests[new[place]]
+                self._stored[digest] = read_value(returned)
+                self._journal.add_public(digest, self._stored[digest])
+                if done < len(new):  # The last one shares the round's commit.
+                    self._journal.flush()
+        except ObjectiveError as error:
+            raise ObjectiveError(f"the public function: {error}") from error.__cause__
+        values = [recent[row] if row in recent else self._stored[digests[row]] for row in rows]
+        self._recent = dict(zip(rows, values, strict=True))
+        if new:
+            self.is_quick = time.monotonic() - began < _QUICK_SECONDS
+        return values
+
+
+def read_sum(answers: Sequence[bytes], public: Sequence[float]) -> tuple[Floats, float] | None:
+    """F at each point less its least value, and that least; None if the masks do not cancel."""
+    lanes = ring.combine(len(answers[0]), answers)
+    if not ring.checks_out(lanes):
+        return None
+    totals = ring.unpack(lanes)
+    if any(public):
+        pairs = zip(totals, map(ring.to_fixed, public), strict=True)
+        totals = [None if total is None or own is None else total + own for total, own in pairs]
+    above, least = ring.above_least(totals)
+    return np.array(above), least
+
+
+def read_separately(answers: Sequence[bytes]) -> tuple[Floats, float] | None:
+    """A game's values: one row for each player, less the least of that row."""
+    if not all(map(ring.checks_out, answers)):
+        return None
+    return np.array([ring.above_least(ring.unpack(lanes))[0] for lanes in answers]), math.nan

@@ -1,0 +1,1 @@
+"""Runs a study on this machine, with real party processes and throwaway keys."""

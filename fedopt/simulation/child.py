@@ -1,0 +1,93 @@
+"""A simulated party's process. Its parent sends the job on stdin and reads a report on stdout."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import logging
+import os
+import pickle
+import signal
+import sys
+import threading
+import traceback
+from typing import Any, NamedTuple
+
+from fedopt.errors import FedoptError, ObjectiveError
+from fedopt.evaluation import open_evaluator
+from fedopt.privacy.entropy import seeded
+from fedopt.privacy.ledger import Ledger
+from fedopt.protocol.answering import Seat
+from fedopt.serving import serve
+from fedopt.study import Study
+
+
+class Job(NamedTuple):
+    """The party is pickled apart, so that a failure to load it can be reported."""
+
+    study: Study
+    pickled_party: bytes
+    secret_key: bytes
+    seed: int | None
+    log_level: int
+
+
+def main() -> None:
+    parent = os.fdopen(os.dup(0), "rb")
+    report = os.fdopen(os.dup(1), "w")
+    # The objective's prints and reads must not touch those two pipes.
+    os.dup2(2, 1)
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    sys.stdout.reconfigure(line_buffering=True)  # type: ignore[union-attr]
+    job: Job = pickle.load(parent)
+    _end_with_parent(parent.fileno())
+    try:
+        outcome = {"budget": _take_part(job)}
+    except Exception as error:
+        outcome = _describe_failure(error)
+    sys.stdout.flush()
+    with report:
+        json.dump(outcome, report)
+
+
+def _take_part(job: Job) -> dict[str, Any]:
+    party = pickle.loads(job.pickled_party)
+    # What a deployed party would tell its own operator about its data.
+    handler = logging.StreamHandler()
+    handler.setFormatter(logging.Formatter(party.name.replace("%", "%%") + ": %(message)s"))
+    logging.getLogger("fedopt.objectives").addHandler(handler)
+    logging.getLogger("fedopt.objectives").setLevel(job.log_level)
+    entropy = os.urandom if job.seed is None else seeded(job.seed, f"noise/{party.name}")
+    with (
+        contextlib.closing(Ledger(None)) as ledger,
+        open_evaluator(party.objective, workers=party.workers) as evaluate,
+    ):
+        return serve(Seat(job.study, party, job.secret_key, "", ledger, evaluate, entropy)).budget
+
+
+def _describe_failure(error: Exception) -> dict[str, Any]:
+    if isinstance(error, FedoptError) and error.__cause__ is None:
+        return {"error": type(error).__name__, "message": str(error)}
+    cause = error.__cause__ if isinstance(error, ObjectiveError) else None
+    lines = traceback.format_exception(cause or error)
+    summary = error if cause else "its process failed"
+    return {"error": ObjectiveError.__name__, "message": f"{summary}\n\n{''.join(lines)}"}
+
+
+def _end_with_parent(pipe: int) -> None:
+    """The pipe closes when the parent dies, however it dies. This process's group then ends."""
+
+    def watch() -> None:
+        os.read(pipe, 1)
+        if sys.platform != "win32":
+            os.killpg(0, signal.SIGKILL)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+    if sys.platform == "linux":
+        import fcntl
+
+        # The kernel's own signal, because an objective that holds the GIL starves the thread.
+        fcntl.fcntl(pipe, fcntl.F_SETOWN, -os.getpgrp())
+        fcntl.fcntl(pipe, fcntl.F_SETSIG, signal.SIGKILL)
+        fcntl.fcntl(pipe, fcntl.F_SETFL, fcntl.fcntl(pipe, fcntl.F_GETFL) | os.O_ASYNC)

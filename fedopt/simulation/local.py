@@ -1,0 +1,113 @@
+"""The deployed coordinator and party code, over authenticated sockets on 127.0.0.1."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import logging
+import os
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from pathlib import Path
+from typing import Any
+
+from scipy.optimize import OptimizeResult
+from threadpoolctl import threadpool_limits
+
+from fedopt.coordinator.run import Controls, Coordinator, Observer, PartyDeclinedError
+from fedopt.coordinator.solvers import make_solver
+from fedopt.database import sole_use
+from fedopt.errors import SetupError
+from fedopt.journal import Journal, set_aside
+from fedopt.party import Party
+from fedopt.pickling import for_child
+from fedopt.privacy.entropy import seeded
+from fedopt.privacy.gaussian import Gaussian
+from fedopt.protocol.consent import Box, DeclinedError, check_fit
+from fedopt.protocol.offers import make_offer
+from fedopt.serving import refusal
+from fedopt.simulation.child import Job
+from fedopt.simulation.processes import PartyProcess
+from fedopt.study import Study
+from fedopt.transport.hub import Hub
+from fedopt.transport.keys import KEY_BYTES, public_key
+from fedopt.transport.sockets import Address
+
+
+def run_locally(
+    study: Study,
+    parties: Sequence[Party],
+    *,
+    seed: int | None = None,
+    journal: Path | None = None,
+    callback: Any = None,
+    executor: Executor | None = None,
+    observer: Observer | None = None,
+) -> OptimizeResult:
+    """Keys and ledgers are thrown away afterwards, so no real budget is spent."""
+    _check(study, parties, seed)
+    pickled = {party.name: for_child(party, party.objective) for party in parties}
+    entropy = os.urandom if seed is None else seeded(seed, "coordinator")
+    own_key, keys = entropy(KEY_BYTES), {name: entropy(KEY_BYTES) for name in study.roster}
+    roster = {name: public_key(key) for name, key in keys.items()}
+    study = dataclasses.replace(study, roster=roster, coordinator_key=public_key(own_key))
+    children: dict[str, PartyProcess] = {}
+
+    def watch() -> None:
+        for child in children.values():
+            child.check()
+
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(sole_use(journal))
+        if journal is not None:
+            set_aside(journal)
+        record = stack.enter_context(contextlib.closing(Journal(journal)))
+        hub = stack.enter_context(contextlib.closing(Hub(Address("127.0.0.1", 0), own_key, roster)))
+        controls = Controls(
+            executor=executor, callback=callback, observer=observer, watch=watch, entropy=entropy
+        )
+        coordinator = Coordinator(study, hub, record, controls)
+        for name in roster:
+            process = PartyProcess(name, company=len(roster))
+            children[name] = stack.enter_context(contextlib.closing(process))
+        copy = study.for_parties(str(hub.address))
+        for name, child in children.items():
+            child.send(Job(copy, pickled[name], keys[name], seed, _objective_log_level()))
+        stack.enter_context(threadpool_limits(1))  # The parties need the cores.
+        try:
+            result = coordinator.run()
+        except PartyDeclinedError as declined:
+            children[declined.party].report()  # Raises the error in full, traceback and all.
+            raise
+        result.budgets = {name: child.report()["budget"] for name, child in children.items()}
+    return result
+
+
+def _check(study: Study, parties: Sequence[Party], seed: int | None) -> None:
+    if sorted(party.name for party in parties) != sorted(study.roster):
+        raise SetupError(
+            f"the study's parties are {', '.join(study.roster)}, but those given are "
+            f"{', '.join(party.name for party in parties)}. Give each party once."
+        )
+    if seed is not None and any(isinstance(party.privacy, Gaussian) for party in parties):
+        raise SetupError("Gaussian noise always comes from the OS and takes no seed. Leave it out.")
+    for party in parties:
+        Box(study, party)
+        try:
+            check_fit(study, party)
+        except DeclinedError as declined:
+            raise refusal(party.name, declined) from None
+    privacy = {party.name: party.privacy for party in parties}
+    make_solver(study, [make_offer(b"", privacy[name], 1.0) for name in study.roster])
+
+
+def _objective_log_level() -> int:
+    """Children are as silent as this process: they log only if its logging is set up."""
+    logger: logging.Logger | None = logging.getLogger("fedopt.objectives")
+    assert logger is not None
+    level = logger.getEffectiveLevel()
+    while logger is not None:
+        if any(not isinstance(handler, logging.NullHandler) for handler in logger.handlers):
+            return level
+        logger = logger.parent
+    return logging.CRITICAL
