@@ -13,5 +13,4 @@ def scatter(count: int, size: int) -> Floats:
         if all(number % prime for prime in primes):
             primes.append(number)
         number += 1
-    points: Floats = (0.5 + np.outer(np.arange(1, count + 1), np.sqrt(primes))) % 1.0
-    return points
+    return np.array([(0.5 + index * np.sqrt(primes)) % 1.0 for index in range(1, count + 1)])

@@ -124,7 +124,8 @@ class _Balanced:
 
 def _divide(limits: Floats, lengths: Floats, default: float) -> Floats:
     quotients = np.full(len(limits), default)
-    return np.divide(limits, lengths, out=quotients, where=lengths > 0.0)
+    np.divide(limits, lengths, out=quotients, where=lengths > 0.0)
+    return quotients
 
 
 def _lemke(matrix: Floats, offsets: Floats, cover: Floats) -> tuple[Floats, Floats]:

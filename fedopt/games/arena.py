@@ -1,0 +1,101 @@
+"""A game as the search sees it: the variables that can move, and how large each one is."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fedopt.arrays import Floats
+from fedopt.games.constraints import nearest_feasible
+from fedopt.games.game import Game
+from fedopt.games.polytope import Polytope
+from fedopt.games.scatter import scatter
+
+_DEFAULT_RHOEND = 1e-6
+# The certificate's stencil, in units: curvature shows above rounding, and slopes are true.
+_FINE_WIDTH = 1e-4
+_COARSEST_WIDTH = 0.1
+
+
+class Arena:
+    """Radii, steps and stencils are measured in `units`, which follow the size of x."""
+
+    def __init__(self, game: Game, rhobeg: float | None, rhoend: float | None) -> None:
+        self._game = game
+        self._free = np.flatnonzero(game.upper - game.lower > 1e-12 * np.abs(game.x0))
+        self.x0 = game.x0[self._free]
+        self.blocks = [np.flatnonzero(np.isin(self._free, block)) for block in game.blocks]
+        self.owners = np.zeros(len(self._free), dtype=np.intp)
+        for player, block in enumerate(self.blocks):
+            self.owners[block] = player
+        self.region = Polytope(
+            game.lower,
+            game.upper,
+            game.constraint_matrix,
+            game.constraint_lower,
+            game.constraint_upper,
+        ).section(self._free, game.x0)
+        self.constrained = game.constrained
+        self.first_radius = 1.0 if rhobeg is None else 0.1
+        self._rhoend = rhoend
+        self._widths = self.region.upper - self.region.lower
+        self._grain = np.ones(len(self._free))
+        sizes = np.where(np.abs(self.x0) > 1e-12, np.abs(self.x0), 1.0)
+        if rhobeg is None:
+            self._least_units = np.minimum(10.0 * sizes, 1.0)
+            self._growth = np.ones(len(sizes))
+        else:
+            self._least_units = np.full(len(sizes), 10.0 * rhobeg)
+            self._growth = np.clip(self._least_units / sizes, 1e-8, 1.0)
+
+    def in_full(self, points: Floats) -> Floats:
+        """One point or several, with the fixed variables put back."""
+        full = np.tile(self._game.x0, (*points.shape[:-1], 1))
+        full[..., self._free] = points
+        return full
+
+    @property
+    def is_coarse(self) -> bool:
+        return bool(np.any(self._grain > 1.0))
+
+    def units(self, x: Floats) -> Floats:
+        return np.minimum(np.maximum(self._least_units, self._growth * np.abs(x)), self._widths)
+
+    def tolerances(self, x: Floats) -> Floats:
+        """The step, in units, below which each variable has settled."""
+        units = self.units(x)
+        if self._rhoend is None:
+            return np.clip(_DEFAULT_RHOEND / units, 2e-8, _DEFAULT_RHOEND) * self._grain**0.5
+        return np.clip(self._rhoend / units, 1e-10, 1e-3) * self._grain**0.5
+
+    def fine_widths(self, x: Floats) -> Floats:
+        widths = np.maximum(_FINE_WIDTH * self._grain, 100.0 * self.tolerances(x))
+        return np.minimum(widths, _COARSEST_WIDTH)
+
+    def coarsen(self, x: Floats, variables: NDArray[np.bool_]) -> bool:
+        """Widens the stencil for variables whose effect is lost in rounding, if there is room.
+
+        Units that a tiny start suggested are the first suspects, so they go first.
+        """
+        suspect = variables & (self.units(x) < 0.1 * np.minimum(self._widths, 1.0))
+        if suspect.any():
+            self._least_units[suspect] = np.minimum(1e3 * self.units(x)[suspect], 1.0)
+            return True
+        grown = variables & (self.fine_widths(x) < 0.5 * _COARSEST_WIDTH)
+        self._grain[grown] *= 10.0
+        return bool(grown.any())
+
+    def sharpen(self) -> None:
+        """Undoes the widening, for a search that starts somewhere else."""
+        self._grain[:] = 1.0
+
+    def starts(self, count: int) -> Iterator[Floats]:
+        """x0, then feasible points spread over the box, or around x0 where it has no bounds."""
+        yield self.x0
+        reach = 3.0 * self.units(self.x0)
+        lower = np.where(np.isfinite(self.region.lower), self.region.lower, self.x0 - reach)
+        upper = np.where(np.isfinite(self.region.upper), self.region.upper, self.x0 + reach)
+        for shares in scatter(count - 1, len(self.x0)):
+            yield nearest_feasible(lower + shares * (upper - lower), self.region)

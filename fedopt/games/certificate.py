@@ -1,0 +1,96 @@
+"""Checks a point by real evaluations: can any player gain by moving alone?"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fedopt.arrays import Floats
+from fedopt.games.arena import Arena
+from fedopt.games.model_game import ModelGame
+from fedopt.games.rounds import Asking, Rounds
+
+_SMALL_REGRET = 1e-4
+# Above this, the regret is more than the point's inaccuracy could explain.
+_LARGE_REGRET = 0.1
+_FLAT_PROBE = 0.1  # In units.
+# Lets a player that is indifferent along a constraint pass, despite rounding.
+_ROUNDING = 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class Certificate:
+    regrets: Floats
+    deviation: Floats  # The point at which the largest regret showed.
+
+    @property
+    def holds(self) -> bool:
+        return bool(self.regrets.max() <= _SMALL_REGRET)
+
+    @property
+    def refutes(self) -> bool:
+        return bool(self.regrets.max() > _LARGE_REGRET)
+
+
+def certify(arena: Arena, rounds: Rounds, game: ModelGame) -> Asking[Certificate]:
+    """Tries the stencil's one-player moves, and each player's best deviation by its model.
+
+    A deviation's regret is gain / (gain + yardstick). The yardstick is the most that the gain
+    could change if everybody moved by the stencil's width. Both are differences of one player's
+    cost, so its shift and scale cancel.
+    """
+    survey = game.survey
+    points = np.array([*survey.points, *_deviations(arena, game)])
+    values = survey.values
+    if len(points) > len(survey.points):
+        values = yield from rounds.measure(points)
+    steps = (points - survey.centre) / game.units
+    regrets = np.array([_regrets(game, player, steps, row) for player, row in enumerate(values)])
+    return Certificate(regrets.max(axis=1), points[regrets.max(axis=0).argmax()])
+
+
+def _deviations(arena: Arena, game: ModelGame) -> list[Floats]:
+    """Those within the tolerance are left out: they are the point itself."""
+    x = game.survey.centre
+    players = [player for player, block in enumerate(game.blocks) if len(block)]
+    return [
+        arena.region.move(x, step * game.units)
+        for player in players
+        for step in _promising_steps(game, player)
+        if np.any(np.abs(step) > arena.tolerances(x))
+    ]
+
+
+def _promising_steps(game: ModelGame, player: int) -> list[Floats]:
+    origin, region = np.zeros(len(game.units)), game.region
+    near = game.survey.widths / game.units
+    steps = [game.best_response(player, origin, region.within(near))]
+    if game.is_concave(player):  # Its cost may be lower still at the far side of the box.
+        sides = np.abs([region.lower, region.upper])
+        far = np.maximum(near, np.where(np.isfinite(sides), sides, 0.0).max(axis=0))
+        steps.append(game.best_response(player, origin, region.within(far)))
+    return steps + game.flat_steps(player, _FLAT_PROBE)
+
+
+def _regrets(game: ModelGame, player: int, steps: Floats, changes: Floats) -> Floats:
+    """The player's regret for each step; zero for one that it cannot take alone."""
+    block, widths = game.blocks[player], game.survey.widths / game.units
+    alone = ~np.delete(steps, block, axis=1).any(axis=1)
+    gains = np.where(alone & _allowed(game, steps) & (changes < 0.0), -changes, 0.0)
+    lengths = np.abs(steps / widths).max(axis=1, keepdims=True)
+    reaches = np.abs(steps) / np.clip(lengths, 1e-300, 1.0)  # No shorter than the stencil's.
+    yardsticks = reaches @ (np.abs(game.jacobian) @ widths + _ROUNDING * np.abs(game.slopes))
+    regrets: Floats = gains / np.where(gains > 0.0, gains + yardsticks, 1.0)
+    return regrets
+
+
+def _allowed(game: ModelGame, steps: Floats) -> NDArray[np.bool_]:
+    """Which steps keep the shared constraints, up to the rounding of their end points."""
+    region = game.region
+    used = steps @ region.matrix.T
+    rounding = 1e-15 * np.abs(game.survey.centre / game.units) + 1e-13 * np.abs(steps)
+    slack = rounding @ np.abs(region.matrix.T)
+    allowed = (region.row_lower - slack <= used) & (used <= region.row_upper + slack)
+    return np.asarray(allowed.all(axis=1))

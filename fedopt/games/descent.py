@@ -1,0 +1,190 @@
+"""Trust-region steps on the model game, from one start to a certified point or a dead end."""
+
+from __future__ import annotations
+
+from enum import Enum, auto
+
+import numpy as np
+
+from fedopt.arrays import Floats
+from fedopt.games.arena import Arena
+from fedopt.games.certificate import Certificate, certify
+from fedopt.games.model_game import ModelGame, Move
+from fedopt.games.rounds import Asking, Rounds
+from fedopt.games.survey import Detail, Survey, take_survey
+
+# Lengths, in the arena's units.
+_LONG_STEP = 0.15  # One evaluation tries such a step, before a stencil is spent on it.
+_SHORT_STEP = 0.01  # If such a step goes wrong, the Hessians are to blame and not the radius.
+_LEAST_RADIUS = 1e-3
+_LARGEST_RADIUS = 1e6
+_RUNAWAY = 1e12
+
+# Errors of the models' values (surprise) and slopes (mismatch), as shares.
+_EXACT, _SMALL_SURPRISE, _LARGE_SURPRISE = 1e-4, 0.03, 0.3
+_SMALL_MISMATCH, _LARGE_MISMATCH = 0.5, 0.7
+
+_FULL_START_SIZE = 12  # Up to here a full quadratic costs less than the steps that it saves.
+_FULL_MODEL_SIZE = 60  # Beyond, its interpolation matrix is too large to invert.
+_PATIENCE = 6  # Steps without progress before a descent is given up.
+
+
+class Ending(Enum):
+    CERTIFIED = auto()
+    REFUTED = auto()  # A stationary point, but a player gains by leaving it.
+    BLURRED = auto()  # Near a stationary point, but the slopes are too rough to go on.
+    LOST = auto()
+    RAN_OFF = auto()
+    FAILED = auto()  # Some cost has no finite value at the start.
+
+
+class Descent:
+    """`best` is the most balanced point so far, and `certificate` is its check, if it had one."""
+
+    def __init__(self, arena: Arena, rounds: Rounds, start: Floats, *, shorten: bool) -> None:
+        self._arena, self._rounds, self._start, self._shorten = arena, rounds, start, shorten
+        self.best: ModelGame | None = None
+        self.certificate: Certificate | None = None
+        self.radius = arena.first_radius
+        self._span = 1.0  # The radius at which the costs were last seen to bend.
+        self._contraction = 1.0  # The expected length of the next step, as a share of this one.
+        self._misses = 0
+        self._idle = 0.0
+
+    def run(self) -> Asking[Ending]:
+        widths = np.maximum(0.01 * self.radius, self._fine_widths(self._start))
+        game = self.best = yield from self._survey_afresh(self._start, widths)
+        if game is None:
+            return Ending.FAILED
+        while self._idle < _PATIENCE:
+            move = game.move(self.radius, shorten=self._shorten)
+            settled = self._has_settled(game, move.step)
+            if self._needs_closer_look(game, move, settled):
+                game = yield from self._look_closer(game)
+                continue
+            if settled:
+                self.certificate = yield from certify(self._arena, self._rounds, game)
+                self.best = game
+                if self.certificate.holds or self.certificate.refutes:
+                    return Ending.CERTIFIED if self.certificate.holds else Ending.REFUTED
+            move = yield from self._try_out(game, move)
+            game = yield from self._take(game, move)
+            if np.abs(game.survey.centre).max() > _RUNAWAY * max(np.abs(self._start).max(), 1.0):
+                return Ending.RAN_OFF
+        return Ending.BLURRED if self._is_near_rest() else Ending.LOST
+
+    def check_best(self) -> Asking[None]:
+        """Gives the best point a certificate, whether or not it holds."""
+        if self.best is not None and self.certificate is None:
+            x = self.best.survey.centre
+            game = yield from self._survey_afresh(x, self._fine_widths(x))
+            if game is not None:
+                self.certificate = yield from certify(self._arena, self._rounds, game)
+
+    def _try_out(self, game: ModelGame, move: Move) -> Asking[Move]:
+        """Fits the radius, one evaluation at a time, to how far the models' values hold."""
+        may_grow = True
+        while move.length > (_LONG_STEP if may_grow else _SHORT_STEP):
+            x = self._end_of(game, move)
+            changes = yield from self._rounds.measure(np.array([game.survey.centre, x]))
+            surprise = game.survey.surprise(x, changes[:, 1])
+            self._contraction = 10.0 * surprise if surprise < _EXACT else 1.0
+            held_back = 0.99 * self.radius < move.length < _LARGEST_RADIUS
+            if not surprise <= _LARGE_SURPRISE:
+                self.radius = self._span = 0.6 * move.length
+                may_grow = False
+            elif may_grow and held_back and surprise < _SMALL_SURPRISE:
+                self.radius *= 10.0 if surprise < _EXACT else 3.0
+            else:
+                break
+            move = game.move(self.radius, shorten=self._shorten)
+        return move
+
+    def _take(self, game: ModelGame, move: Move) -> Asking[ModelGame]:
+        """Surveys the end of the move, in no more detail than the next step needs."""
+        x = self._end_of(game, move)
+        expected = move.step * self._contraction
+        detail, widths = Detail.OWN_CURVATURE, self._fine_widths(x)
+        if self._misses >= 2:
+            self._misses = 0
+            detail = Detail.ALL_CURVATURE if len(x) <= _FULL_MODEL_SIZE else detail
+        elif not move.escapes and not self._has_settled(game, expected):
+            detail = Detail.SLOPES
+            widths = np.maximum(min(0.01 * np.abs(expected).max(), 1e-3), 0.01 * widths)
+        reached = yield from self._survey(x, widths, detail, game.survey)
+        if reached is None:
+            self.radius = 0.5 * move.length
+            self._idle += 1
+            return game
+        mismatch = game.mismatch(reached)
+        self._note_progress(reached, mismatch < 0.3 and move.length > 0.99 * self.radius)
+        self._adapt(game, move, mismatch)
+        return reached
+
+    def _adapt(self, game: ModelGame, move: Move, mismatch: float) -> None:
+        self._contraction = min(mismatch, 1.0)
+        self._misses = self._misses + 1 if mismatch > _LARGE_MISMATCH else 0
+        was_fresh = game.survey.detail == Detail.ALL_CURVATURE
+        if mismatch < _SMALL_MISMATCH:
+            self.radius = max(self.radius, min(3.0 * move.length, 10.0))
+            self._span = max(self._span, move.length)
+        elif mismatch > _LARGE_MISMATCH and (was_fresh or move.length > _SHORT_STEP):
+            if was_fresh and self._is_fine(game) and move.length < _LEAST_RADIUS:
+                self._idle = _PATIENCE  # Smooth costs are quadratic over so short a step.
+            else:
+                self.radius = self._span = max(0.5 * move.length, _LEAST_RADIUS)
+
+    def _note_progress(self, reached: ModelGame, is_travelling: bool) -> None:
+        """Both points must agree that the new one is better, or the search could go in circles."""
+        best = self.best or reached
+        if all(reached.imbalance(judge) < 0.9 * best.imbalance(judge) for judge in (best, reached)):
+            self.best, self.certificate, self._idle = reached, None, 0.0
+        else:
+            self._idle += 0.25 if is_travelling else 1.0
+
+    def _needs_closer_look(self, game: ModelGame, move: Move, settled: bool) -> bool:
+        """Stopping, and leaving a maximum, both need curvature that was measured here."""
+        if not settled:
+            return move.escapes and game.survey.detail == Detail.SLOPES
+        survey = game.survey
+        return not self._is_fine(game) or self._arena.coarsen(
+            survey.centre, survey.without_effect(self._arena.owners)
+        )
+
+    def _look_closer(self, game: ModelGame) -> Asking[ModelGame]:
+        x = game.survey.centre
+        closer = yield from self._survey(x, self._fine_widths(x), Detail.OWN_CURVATURE, game.survey)
+        if closer is None:
+            self._idle = _PATIENCE
+        return closer or game
+
+    def _survey_afresh(self, x: Floats, widths: Floats) -> Asking[ModelGame | None]:
+        detail = Detail.ALL_CURVATURE if len(x) <= _FULL_START_SIZE else Detail.OWN_CURVATURE
+        return self._survey(x, widths, detail, None)
+
+    def _survey(
+        self, x: Floats, widths: Floats, detail: Detail, last: Survey | None
+    ) -> Asking[ModelGame | None]:
+        widths = widths * self._arena.units(x)
+        survey = yield from take_survey(self._arena, self._rounds, x, widths, detail, last)
+        return None if survey is None else ModelGame(self._arena, survey)
+
+    def _end_of(self, game: ModelGame, move: Move) -> Floats:
+        return self._arena.region.move(game.survey.centre, move.step * game.units)
+
+    def _fine_widths(self, x: Floats) -> Floats:
+        return self._arena.fine_widths(x) * min(10.0 * self._span, 1.0)
+
+    def _is_fine(self, game: ModelGame) -> bool:
+        survey = game.survey
+        limits = 3.0 * self._fine_widths(survey.centre) * self._arena.units(survey.centre)
+        return survey.detail >= Detail.OWN_CURVATURE and bool(np.all(survey.widths <= limits))
+
+    def _has_settled(self, game: ModelGame, step: Floats) -> bool:
+        tolerances = self._arena.tolerances(game.survey.centre)
+        return bool(np.all(np.abs(step) <= np.minimum(tolerances, 0.5 * self.radius)))
+
+    def _is_near_rest(self) -> bool:
+        if self.best is None or self.best.move(_SHORT_STEP, shorten=True).escapes:
+            return False
+        return self.best.imbalance(self.best) < _SHORT_STEP

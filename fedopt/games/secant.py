@@ -1,0 +1,46 @@
+"""Carries a cost's Hessian along a step, from its values and gradients at both ends."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fedopt.arrays import Floats
+
+# Over a shorter step, the cubic term is lost in the errors of the gradients.
+_CUBIC_STEP = 1e-2
+
+
+class Secant(NamedTuple):
+    step: Floats
+    rise: float
+    first_gradient: Floats
+    last_gradient: Floats
+
+
+def update_hessian(hessian: Floats, secant: Secant) -> Floats:
+    """The least weighted change that maps the step to the change of the gradient."""
+    step, rise, first, last = secant
+    miss = last - first - hessian @ step
+    direction = _likely_changes(hessian, miss, first) @ step
+    direction /= direction @ step
+    if np.abs(step).max() > _CUBIC_STEP:
+        # Hermite's cubic gives the curvature at the end of the step, not its mean.
+        miss = miss + (3.0 * (first + last) @ step - 6.0 * rise) * direction
+    half = np.outer(miss - 0.5 * (miss @ step) * direction, direction)
+    return hessian + half + half.T
+
+
+def _likely_changes(hessian: Floats, miss: Floats, gradient: Floats) -> Floats:
+    """Weights that favour the directions on which the cost is known to depend.
+
+    A cost often sees the other players through a few totals, and these weights keep that form.
+    """
+    values, vectors = np.linalg.eigh(hessian)
+    sizes = np.abs(values) / (np.abs(values).max() or 1.0)
+    weights: Floats = (vectors * (sizes + 0.01)) @ vectors.T
+    for vector in (miss, gradient):
+        unit = vector / (np.linalg.norm(vector) or 1.0)
+        weights += np.outer(unit, unit)
+    return weights

@@ -1,0 +1,154 @@
+"""One interpolation set around a point, and a quadratic model of each player's cost on it.
+
+An equilibrium is a root of the players' slopes, and no single value says whether a step got
+closer. So the set is a tight stencil, which gives true slopes at each iterate, and the Hessians
+are carried from one stencil to the next.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import IntEnum
+from itertools import combinations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fedopt.arrays import Floats
+from fedopt.games.arena import Arena
+from fedopt.games.polytope import Indices
+from fedopt.games.rounds import Asking, Rounds
+from fedopt.games.secant import Secant, update_hessian
+from fedopt.solver.interpolation import InterpolationSet
+from fedopt.solver.model import QuadraticModel
+
+_RETRIES = 4
+# A term of a model that is this small beside the values is the interpolation's own rounding.
+_ROUNDING = 1e-14
+
+
+class Detail(IntEnum):
+    """What a stencil measures. Each level holds the points of the one before."""
+
+    SLOPES = 0  # n + 1 points.
+    OWN_CURVATURE = 1  # 2n + 1, and one for each pair of variables with the same owner.
+    ALL_CURVATURE = 2  # (n + 1)(n + 2) / 2: a full quadratic.
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """Row j of `values`, `gradients` and `hessians` is player j's. `points[0]` is the centre."""
+
+    points: Floats
+    values: Floats
+    widths: Floats
+    detail: Detail
+    gradients: Floats
+    hessians: Floats
+
+    @property
+    def centre(self) -> Floats:
+        centre: Floats = self.points[0]
+        return centre
+
+    def surprise(self, point: Floats, changes: Floats) -> float:
+        """The worst error of a model at `point`, as a share of the terms that it added up."""
+        step = point - self.centre
+        predicted = (self.gradients + 0.5 * self.hessians @ step) @ step
+        terms = (np.abs(self.gradients) + 0.5 * np.abs(self.hessians) @ np.abs(step)) @ np.abs(step)
+        return float(np.max(np.abs(changes - predicted) / np.where(terms > 0.0, terms, np.inf)))
+
+    def without_effect(self, owners: Indices) -> NDArray[np.bool_]:
+        """Which variables, moved alone, did not change their owner's cost at all."""
+        moved = self.points != self.centre
+        alone = moved.T & (moved.sum(axis=1) == 1)
+        return ~np.asarray((alone & (self.values[owners] != 0.0)).any(axis=1))
+
+
+def take_survey(
+    arena: Arena, rounds: Rounds, x: Floats, widths: Floats, detail: Detail, last: Survey | None
+) -> Asking[Survey | None]:
+    """Evaluates a stencil and updates the last survey's models. None if costs keep failing."""
+    widths = np.minimum(widths, 0.25 * (arena.region.upper - arena.region.lower))
+    points = _stencil(arena, x, widths, detail)
+    earlier = points[:0] if last is None else last.points
+    for _ in range(_RETRIES + 1):
+        measured = yield from rounds.measure(np.vstack([points, earlier[:1]]))
+        values = measured[:, : len(points)]
+        failed = np.isnan(values[0])
+        if failed[0]:
+            break
+        if not failed.any():
+            rounds.keep(points)
+            return _fit(points, values, widths, detail, last, -measured[:, -1], arena.units(x))
+        rounds.keep(earlier, points[~failed])
+        points[failed] = [_substitute(arena, x, point) for point in points[failed]]
+    rounds.keep(earlier)
+    return None
+
+
+def _stencil(arena: Arena, x: Floats, widths: Floats, detail: Detail) -> Floats:
+    lower, upper = arena.region.lower, arena.region.upper
+    first = np.where(x + widths <= upper, widths, -widths)
+    axes = np.diag(first)
+    offsets = [np.zeros(len(x)), *axes]
+    if detail >= Detail.OWN_CURVATURE:
+        has_room = (lower <= x - first) & (x - first <= upper)
+        offsets += list(np.diag(np.where(has_room, -first, 2.0 * first)))
+        offsets += [
+            axes[one] + axes[other]
+            for one, other in combinations(range(len(x)), 2)
+            if detail == Detail.ALL_CURVATURE or arena.owners[one] == arena.owners[other]
+        ]
+    return np.clip(x + np.array(offsets), lower, upper)
+
+
+def _substitute(arena: Arena, x: Floats, failed: Floats) -> Floats:
+    """A nearer point on the same line: across x, away from the failure, if the box allows."""
+    across = x - 0.6 * (failed - x)
+    inside = np.all((arena.region.lower <= across) & (across <= arena.region.upper))
+    return across if inside else x + 0.35 * (failed - x)
+
+
+def _fit(
+    points: Floats,
+    values: Floats,
+    widths: Floats,
+    detail: Detail,
+    last: Survey | None,
+    rises: Floats,
+    units: Floats,
+) -> Survey:
+    """`rises` is how each cost changed since the last survey's centre."""
+    stencil = InterpolationSet((points - points[0]) / widths)
+    if last is None or detail == Detail.ALL_CURVATURE:
+        blank = np.zeros((len(values), len(widths), len(widths)))
+        return Survey(points, values, widths, detail, *_interpolate(stencil, values, widths, blank))
+    gradients, hessians = _interpolate(stencil, values, widths, last.hessians)
+    step = points[0] - last.centre
+    # Over a step shorter than the stencils, the slopes' own errors would swamp their change.
+    if np.any(np.abs(step) > np.maximum(widths, last.widths)):
+        areas = np.outer(units, units)
+        for player, rise in enumerate(rises):
+            before, after = last.gradients[player] * units, gradients[player] * units
+            secant = Secant(step / units, rise, before, after)
+            hessians[player] = update_hessian(last.hessians[player] * areas, secant) / areas
+        gradients, hessians = _interpolate(stencil, values, widths, hessians)
+    return Survey(points, values, widths, detail, gradients, hessians)
+
+
+def _interpolate(
+    stencil: InterpolationSet, values: Floats, widths: Floats, hessians: Floats
+) -> tuple[Floats, Floats]:
+    """The solver's least-change update, once per player on the one factorisation."""
+    areas = np.outer(widths, widths)
+    models = [QuadraticModel(len(widths)) for _ in values]
+    for model, row, hessian in zip(models, values, hessians, strict=True):
+        model.hessian = hessian * areas
+        model.update(stencil, row)
+        for terms in (model.gradient, model.hessian):
+            terms[np.abs(terms) < _ROUNDING * np.abs(row).max()] = 0.0
+    return (
+        np.array([model.gradient for model in models]) / widths,
+        np.array([model.hessian for model in models]) / areas,
+    )
