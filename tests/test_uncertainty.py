@@ -3,6 +3,7 @@ import pytest
 import statsmodels.api as sm
 from scipy.optimize import OptimizeResult
 
+import fedopt
 from fedopt.solver.interface import Status
 from fedopt.solver.uncertainty import WithStandardErrors
 
@@ -129,3 +130,17 @@ def test_run_that_stops_first_says_so(status):
     assert solver.done == (status == Status.MAXFEV)
     assert np.isnan(solver.result().standard_errors).all()
     assert "stopped before" in solver.result().message
+
+
+def test_spent_budget_ends_the_run_with_the_answer_and_no_errors():
+    def party(**policy):
+        policy = fedopt.Policy(require_masking=False, **policy)
+        return fedopt.Party(
+            "a", lambda x: np.sum((x - 1) ** 2), fedopt.Additive(epsilon=1), policy=policy
+        )
+
+    needed = fedopt.simulate([party()], [0, 0]).nfev
+    result = fedopt.simulate([party(max_points=needed + 5)], [0, 0], standard_errors=True)
+    assert result.status == Status.BUDGET_SPENT
+    assert result.x == pytest.approx([1, 1])
+    assert np.isnan(result.standard_errors).all()

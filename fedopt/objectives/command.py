@@ -12,6 +12,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -51,7 +52,8 @@ class CommandObjective:
     def __call__(self, x: Floats) -> float:
         point = dict(zip(self.variables, map(float, x), strict=True))
         try:
-            self.folders.mkdir(parents=True, exist_ok=True)
+            self.folders.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+            self.folders.mkdir(mode=0o700, exist_ok=True)
             with (
                 tempfile.TemporaryFile(dir=self.folders) as stdout,
                 tempfile.TemporaryFile(dir=self.folders) as stderr,
@@ -72,7 +74,9 @@ class CommandObjective:
             self._run(point, folder, stdout, stderr)
             return _parse(self._output(folder, stdout), self.label)
         except _FailedPoint as failure:
-            log.warning("failed point %s: the command %s", json.dumps(point), failure)
+            reason = f"failed point {json.dumps(point)}: the command {failure}"
+            log.warning("%s", reason)
+            self._record_failure(reason, _tail(stderr, _LOGGED_BYTES))
             return math.nan
         finally:
             if text := _tail(stderr, _LOGGED_BYTES).strip():
@@ -81,6 +85,11 @@ class CommandObjective:
                 log.info("kept %s for %s", folder, json.dumps(point))
             else:
                 shutil.rmtree(folder, ignore_errors=True)
+
+    def _record_failure(self, reason: str, stderr: str) -> None:
+        """Also in a file, because a worker's or a cluster's log does not reach the party."""
+        with (self.folders / "failures.log").open("a", encoding="utf-8") as file:
+            file.write(f"{time.strftime('%Y-%m-%d %H:%M:%S')} {reason}\n{stderr}\n")
 
     def _run(
         self, point: dict[str, float], folder: Path, stdout: IO[bytes], stderr: IO[bytes]

@@ -93,9 +93,10 @@ def test_number_comes_out(command, output, label, value):
         ("", "gave ''"),
     ],
 )
-def test_failure_is_a_failed_point_and_is_logged(command, caplog, source, reason):
+def test_failure_is_a_failed_point_and_is_logged(command, tmp_path, caplog, source, reason):
     assert math.isnan(command(source)([0, 0]))
     assert reason in caplog.text
+    assert reason in (tmp_path / "state/evaluations/failures.log").read_text()
 
 
 def test_each_evaluation_has_a_fresh_folder_with_its_files(command, tmp_path):

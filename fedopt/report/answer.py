@@ -1,0 +1,121 @@
+"""The report's sections on what a run found: x, a sweep's front, a game's regrets and prices."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from fedopt.journal import JournalRecord
+from fedopt.report.charts import chart
+from fedopt.report.markup import UNKNOWN, Html, grid, join, note, number, section, table, tag
+
+_NORMAL_95 = 1.959964
+_MOST_FRONT_CHARTS = 6
+
+
+def answer(record: JournalRecord) -> Html:
+    result = record.result or {}
+    if "front" in result:
+        return _front(record.terms, result)
+    parts = [_point(record, result)]
+    if isinstance(result.get("regrets"), dict):
+        parts.append(_regrets(result["regrets"]))
+    if record.terms.get("constraints"):
+        parts.append(_constraints(record, result))
+    return join(parts)
+
+
+def _point(record: JournalRecord, result: Mapping[str, Any]) -> Html:
+    names, x = record.terms["variables"], record.best
+
+    def setting(key: str) -> list[Any]:
+        return [record.terms.get(f"variables.{name}.{key}") for name in names]
+
+    columns: dict[str, Sequence[str]] = {"Variable": names}
+    columns["Value"] = [tag("b", number(value), title=repr(value)) for value in x]
+    remark = ""
+    if not all(map(math.isnan, errors := result.get("standard_errors", []))):
+        columns["Standard error"] = [number(error, 4) for error in errors]
+        columns["95% interval"] = list(map(_interval, x, errors))
+        remark = note(
+            "Standard errors and intervals come from the inverse Hessian. They hold if the "
+            "objective is a negative log-likelihood."
+        )
+    if any(setting("owner")):
+        columns["Player"] = [tag("span", owner, css="name") for owner in setting("owner")]
+    columns["Start"] = [number(start) for start in setting("start")]
+    bounds = list(map(_range, setting("lower"), setting("upper")))
+    if set(bounds) != {UNKNOWN}:
+        columns["Bounds"] = bounds
+    title = "Answer" if result.get("success") else "Best point so far"
+    return section(title, table(columns), remark)
+
+
+def _interval(value: float, error: float) -> str:
+    if not error > 0:
+        return UNKNOWN
+    # Enough digits to tell the ends apart.
+    digits = 4 + max(0, math.floor(math.log10(max(abs(value) / error, 1))) - 1)
+    return " to ".join(number(value + side * _NORMAL_95 * error, digits) for side in (-1, 1))
+
+
+def _range(lower: float | str, upper: float | str) -> str:
+    """The terms spell an infinite end as text."""
+    low, high = float(lower), float(upper)
+    if math.isinf(low):
+        return UNKNOWN if math.isinf(high) else f"≤ {number(high)}"
+    return f"≥ {number(low)}" if math.isinf(high) else f"{number(low)} to {number(high)}"
+
+
+def _front(terms: Mapping[str, Any], result: Mapping[str, Any]) -> Html:
+    names, front = terms["variables"], np.array(result["front"], dtype=float)
+    stages = zip(result["weights"], front, result["converged"], strict=True)
+    rows = [
+        [
+            str(stage),
+            " : ".join(number(weight, 3) for weight in weights),
+            *(tag("b", number(value)) for value in x),
+            "yes" if converged else "no",
+        ]
+        for stage, (weights, x, converged) in enumerate(stages, 1)
+    ]
+    charts = map(chart, names[:_MOST_FRONT_CHARTS], front.T, ["stage"] * len(names))
+    return section(
+        "Pareto front",
+        grid(["Stage", "Weights", *names, "Converged"], rows),
+        note(
+            f"Weights are in the order {' : '.join(terms['parties'])}. The front is given in x; "
+            "each party can evaluate its own cost at these points."
+        ),
+        tag("div", *charts, css="charts"),
+    )
+
+
+def _regrets(regrets: Mapping[str, float]) -> Html:
+    return section(
+        "Regrets",
+        table({"Player": list(regrets), "Regret": [number(r, 2) for r in regrets.values()]}),
+        note(
+            "What a player could gain by moving alone, nearby, on a scale from 0 to 1 that its "
+            "noise does not affect. At an equilibrium all are near 0. A dash means not measured."
+        ),
+    )
+
+
+def _constraints(record: JournalRecord, result: Mapping[str, Any]) -> Html:
+    names, constraints = record.terms["variables"], record.terms["constraints"]
+    prices = result.get("prices", [math.nan] * len(constraints))
+    rows = [
+        [_sum(row, names), number(np.dot(row, record.best)), _range(low, high), number(price, 5)]
+        for (row, low, high), price in zip(constraints, prices, strict=True)
+    ]
+    return section("Shared constraints", grid(["Constraint", "Value", "Limit", "Price"], rows))
+
+
+def _sum(coefficients: Sequence[float], names: Sequence[str]) -> str:
+    pairs = zip(coefficients, names, strict=True)
+    parts = [name if size == 1 else f"{number(size)}\u00a0{name}" for size, name in pairs if size]
+    return " + ".join(parts).replace("+ −", "− ")
