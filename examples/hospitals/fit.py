@@ -33,7 +33,7 @@ result = fedopt.simulate(parties, np.zeros(len(NAMES)), standard_errors=True)
 
 print(result.message, f"{result.nfev} points in {result.rounds} rounds.")
 for name, estimate, error in zip(NAMES, result.x, result.standard_errors, strict=True):
-    print(f"{name:>10} {estimate:12.8f} +/- {error:.6f}")
+    print(f"{name:>10} {estimate:12.8f} +/- {error:.8f}")
 # Only a simulation can do this: in a real run, nobody has all four objectives.
 print(f"Pooled log-loss: {sum(party.objective(result.x) for party in parties):.8f}")
 print(result.protection)

@@ -24,6 +24,7 @@ log = logging.getLogger("fedopt.objectives")
 
 FILE_KEYS = ("table", "sheet", "columns", "decimal", "missing", "skip_rows")
 _RECORD = re.compile(r"\d[,;\t|] ?-?\d")
+_MEASUREMENT = re.compile(r"[<>≤≥~]? ?-?\d[\d.,]*(%| |$)")  # Such as <0.5 or 12 kg.
 _SUMMARY_LABELS = frozenset(
     {"total", "totals", "subtotal", "grand total", "sum", "mean", "average", "summe", "gesamt"}
 )
@@ -68,8 +69,9 @@ def read_records(section: Section, columns: Sequence[Column]) -> Records:
     """The rows of the section's table that have a value in each of these columns."""
     columns = list(dict.fromkeys(columns))
     reader = _Reader(section, _locate(section, columns), columns)
-    records = reader.read()
-    _refuse_sum_row(records)
+    every = reader.read()
+    _refuse_sum_row(every)
+    records = reader.complete(every)
     reader.tell_party(records)
     return records
 
@@ -97,38 +99,41 @@ class _Reader:
         self.dropped: dict[str, list[int]] = defaultdict(list)
         self.seen: dict[Column, dict[str, int]] = {column: {} for column in columns}
         if "decimal" in section:
-            self.decimal, self.decimal_source = section.choice("decimal", ".,"), "the setting"
+            self.decimal, self.decimal_source = section.get("decimal", str), "the setting"
+            if self.decimal not in (".", ","):
+                raise section.error("decimal", 'must be "." or ",".')
         else:
             self.decimal, self.decimal_source = self._find_decimal()
 
     def read(self) -> Records:
+        """Every row of data, with NaN for its missing values."""
         self.dropped.clear()
         parsers = [
-            (c, self.layout.positions[c.name], lru_cache(1024)(partial(self._value, c)))
+            (c.name, self.layout.positions[c.name], lru_cache(1024)(partial(self._value, c)))
             for c in self.columns
         ]
         rows, flat = array("q"), array("d")
         for row, cells in self._data_rows():
-            values, gaps = [], {}
-            for column, position, parse in parsers:
+            rows.append(row)
+            for name, position, parse in parsers:
                 value = parse(cells[position])
                 if value is None:
-                    raise self._not_a_number(row, column.name, cells[position])
-                if math.isnan(value):
-                    gaps[column.name] = row
-                values.append(value)
-            for name in gaps:
-                self.dropped[f"no value in {name!r}"].append(row)
-            if not gaps:
-                rows.append(row)
-                flat.extend(values)
-        if not rows:
-            reasons = "; ".join(self._reasons()) or "nothing is below the header"
+                    raise self._not_a_number(row, name, cells[position])
+                flat.append(value)
+        by_column = np.asarray(flat).reshape(-1, len(self.columns)).T
+        return Records(self.sheet, np.array(rows), dict(zip(self.columns, by_column, strict=True)))
+
+    def complete(self, every: Records) -> Records:
+        kept = np.ones(len(every.rows), dtype=bool)
+        for column, values in every.values.items():
+            if (gaps := np.isnan(values)).any():
+                self.dropped[f"no value in {column.name!r}"] = every.rows[gaps].tolist()
+                kept &= ~gaps
+        if not kept.any():
+            reasons = "; ".join(self._reasons()) or "it holds no data"
             raise SetupError(f"{self.sheet.place} has no complete row: {reasons}.")
-        by_column = np.array(flat).reshape(len(rows), -1).T.copy()
-        records = Records(
-            self.sheet, np.array(rows), dict(zip(self.columns, by_column, strict=True))
-        )
+        columns = {column: values[kept] for column, values in every.values.items()}
+        records = Records(self.sheet, every.rows[kept], columns)
         self._refuse_words_among_numbers(records)
         return records
 
@@ -176,8 +181,11 @@ class _Reader:
         if short and str(cells[0]).startswith("#"):
             return "a note"
         if at_top and not short and not any(map(_is_value, cells)):
-            has_text = any(label(cells[i]) not in MISSING for i in self.numeric.values())
-            return "units or names, not values" if has_text else None
+            texts = [
+                text for i in self.numeric.values() if (text := label(cells[i])) not in MISSING
+            ]
+            if texts and not any(map(_MEASUREMENT.match, texts)):
+                return "units or names, not values"
         return None
 
     def _check_shape(self, row: int, cells: list[Cell], first: Row) -> None:
@@ -275,8 +283,8 @@ class _Reader:
 def _refuse_sum_row(records: Records) -> None:
     """A spreadsheet's AutoSum leaves a last row that has no label."""
     numeric = [values for column, values in records.values.items() if column.is_numeric]
-    varied = any(len(np.unique(values[:-1])) > 3 for values in numeric)
-    if varied and all(v[-1] and math.isclose(v[-1], v[:-1].sum()) for v in numeric):
+    varied = any(len(np.unique(values[:-1])) > 3 and values[-1] for values in numeric)
+    if varied and all(math.isclose(v[-1], np.nansum(v[:-1]), rel_tol=1e-6) for v in numeric):
         row = int(records.rows[-1])
         problem = f"this is the sum of the rows above. Set skip_rows = [{row}], or move it up."
         raise records.sheet.error(row, problem)

@@ -99,6 +99,7 @@ def test_columns_name_a_file_without_a_header(read, content):
 REFUSED = {
     "text": (CLEAN.replace("130", "ca. 130"), "row 4, column 'blood_pressure': 'ca. 130' is not"),
     "unit in first row": (CLEAN.replace("145.5", "145 mm"), "row 2, column 'blood_pressure'"),
+    "censored first row": (HEADER + "<5,<1,,<2\n" + BODY, "row 2, column 'y'"),
     "infinity": (CLEAN.replace("130", "inf"), "row 4, column 'blood_pressure'"),
     "overflow": (CLEAN.replace("130", "1e999"), "row 4, column 'blood_pressure'"),
     "power": (CLEAN.replace("130", "10²"), "row 4, column 'blood_pressure'"),
@@ -122,7 +123,7 @@ REFUSED = {
     "binary": (bytes(range(256)), "not a table"),
     "total": ("id," + HEADER + "a,1,2,0,3\nb,1,2,1,3\nTotal,2,4,1,6\n", "row 4: 'Total'"),
     "autosum": (
-        HEADER + "1,1,1,1\n2,2,0,2\n3,3,1,3\n5,5,0,5\n11,11,2,11",
+        HEADER + "1,1,1,1\n2,,0,2\n3,3,1,3\n5,5,0,5\n11,9,2,11",
         "row 6: this is the sum",
     ),
     "broken workbook": (workbook(data=GRID)[:900], "cannot open"),
