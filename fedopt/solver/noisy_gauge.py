@@ -26,9 +26,10 @@ ROOM_FOR_DIFFERENCES = math.sqrt(1 - 2 * WEIGHT**2)
 _COUNT = np.array([1.0, -1.0, 0.0]) / math.sqrt(2)
 _LOAD = np.array([1.0, 1.0, -2.0]) / math.sqrt(6)
 _IDLE = 1e-5
+_MOST_LOAD = 0.7
 
 
-class Reading(NamedTuple):
+class _Reading(NamedTuple):
     """Noisy sums over all units, and the standard deviation of each."""
 
     units: float
@@ -53,7 +54,80 @@ def add_gauge(vectors: Floats, gauged: NDArray[np.bool_], loads: Floats) -> None
         vectors[gauged, -LANES:] += WEIGHT * (_COUNT + loads[gauged, None] * _LOAD)
 
 
-def read_gauge(values: Floats, clip: float, noise: float) -> Reading:
-    lanes = values[-LANES:] - values[-1]
-    unit = WEIGHT * clip
-    return Reading(float(lanes @ _COUNT) / unit, float(lanes @ _LOAD) / unit, noise / unit)
+class Gauge:
+    """The solver's side: pools the readings, and says how much to widen the next batch.
+
+    `noise` is that of one value, if one round took the whole budget.
+    """
+
+    def __init__(self, variables: int, noise: float, clip: float) -> None:
+        self._clip = clip
+        self._noise_in_units = math.sqrt(variables) * noise / clip
+        self._precision = 0.0
+        self._weighted_units = 0.0
+        self._last: _Reading | None = None
+
+    def read(self, values: Floats, noise: float) -> None:
+        unit = WEIGHT * self._clip
+        lanes = (values[-LANES:] - values[-1]) / unit
+        self._last = None
+        if np.isfinite(lanes).all():
+            self._last = _Reading(float(lanes @ _COUNT), float(lanes @ _LOAD), noise / unit)
+            self._precision += self._last.error**-2
+            self._weighted_units += self._last.units * self._last.error**-2
+
+    @property
+    def is_readable(self) -> bool:
+        """Whether the number of units stands out from the noise."""
+        return self._weighted_units > 3 * math.sqrt(self._precision)
+
+    @property
+    def is_ample(self) -> bool:
+        """Whether the units' differences far outweigh the noise of the whole budget."""
+        return self.summed_lengths > 30 * self._noise_in_units * self._clip
+
+    @property
+    def is_overloaded(self) -> bool:
+        """Whether the last batch surely had most units clipped."""
+        load, error = self._mean_load()
+        return load - 2 * error > max(_MOST_LOAD, 1.5 * self._target_load())
+
+    @property
+    def summed_lengths(self) -> float:
+        """The sum over units of the length of their clipped differences in the last batch."""
+        return max(self._mean_load()[0], 0.0) * self._units() * self._clip
+
+    def widening(self, *, settled: bool) -> float:
+        """The factor for the last batch's spread. `settled` says that it should be about right."""
+        load, error = self._mean_load()
+        if error == math.inf:
+            return 1.0
+        target = self._target_load()
+        # Believe the reading in so far as its noise cannot explain its distance from the target.
+        doubt = max((0.3 * target if settled else 0.3) ** 2, (load - target) ** 2 - 4 * error**2)
+        load = target + (load - target) * doubt / (doubt + error**2)
+        return _before_clipping(target) / _before_clipping(max(load, 0.1 * target, error / 2))
+
+    def _mean_load(self) -> tuple[float, float]:
+        """That of the last batch, and its standard deviation."""
+        if self._last is None or not self.is_readable:
+            return 0.0, math.inf
+        # A round's own count shares its unknown scale, but the pooled one is less noisy.
+        is_clear = self._last.units > 8 * self._last.error
+        units = self._last.units if is_clear else self._units()
+        return self._last.load / units, self._last.error / units
+
+    def _units(self) -> float:
+        return self._weighted_units / self._precision if self.is_readable else 0.0
+
+    def _target_load(self) -> float:
+        """The more the units outweigh the noise, the less clipping is worth its bias."""
+        if not self.is_readable:
+            return _MOST_LOAD
+        return min(_MOST_LOAD, 1.3 * math.pow(self._noise_in_units / self._units(), 0.25))
+
+
+def _before_clipping(load: float) -> float:
+    """Roughly the mean length, in clips, of vectors whose mean length after clipping is `load`."""
+    load = min(load, 0.98)
+    return load / math.sqrt(1 - load**2)

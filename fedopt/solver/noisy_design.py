@@ -1,0 +1,101 @@
+"""Where a noisy round's points lie, and the slope that its answer shows."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fedopt.arrays import Floats
+from fedopt.solver.noisy_gauge import LANES
+
+# Each further frame is this much smaller, which keeps all points distinct.
+_SMALLER = 0.97
+
+
+class Box(NamedTuple):
+    lower: Floats
+    upper: Floats
+
+    def clip(self, points: Floats) -> Floats:
+        return np.clip(points, self.lower, self.upper)
+
+
+class Slope(NamedTuple):
+    """An estimate of the gradient at x, with the covariance of its error."""
+
+    x: Floats
+    gradient: Floats
+    covariance: Floats
+
+    def along(self, step: Floats) -> tuple[float, float]:
+        """The gradient times `step`, and the standard deviation of that."""
+        return float(self.gradient @ step), math.sqrt(
+            max(float(step @ self.covariance @ step), 0.0)
+        )
+
+
+class Design(NamedTuple):
+    """Pairs of points on either side of a centre, one pair per row of `plus` and `minus`."""
+
+    centre: Floats
+    plus: Floats
+    minus: Floats
+
+    def points(self) -> Floats:
+        return np.vstack((self.plus, self.minus, self.centre, self._twins()))
+
+    def slope(self, values: Floats, noise: float, hessian: Floats) -> Slope | None:
+        """The least-squares gradient at the centre, or None if too many points failed."""
+        plus, minus = values[:-LANES].reshape(2, -1)
+        spans = self.plus - self.minus
+        # Curvature adds to the rise of a pair only if a bound has made it lopsided.
+        middles = (self.plus + self.minus) / 2 - self.centre
+        rises = plus - minus - np.sum(middles @ hessian * spans, axis=1)
+        worked = np.isfinite(rises)
+        sizes = np.abs(spans).max(axis=0)
+        rows = spans[worked] / sizes
+        if len(rows) < len(sizes) or np.linalg.matrix_rank(rows) < len(sizes):
+            return None
+        solve = np.linalg.pinv(rows) / sizes[:, None]
+        return Slope(self.centre, solve @ rises[worked], 2 * noise**2 * solve @ solve.T)
+
+    def _twins(self) -> Floats:
+        """Copies of the centre for the gauge, moved towards a point that is inside the box."""
+        ends = np.array([self.plus[0], self.minus[0]]) - self.centre
+        inwards = ends[np.abs(ends).max(axis=1).argmax()]
+        axis = np.abs(inwards).argmax()
+        nudge = max(1e-12 * abs(inwards[axis]), 2 * np.spacing(abs(self.centre[axis])))
+        twins = np.tile(self.centre, (LANES - 1, 1))
+        twins[:, axis] += np.copysign(nudge, inwards[axis]) * np.arange(1, LANES)
+        return twins
+
+
+def spread_design(
+    x: Floats, hessian: Floats, radius: float, frames: int, box: Box, turns: np.random.Generator
+) -> Design:
+    """Randomly turned frames of pairs, each point about `radius` from x in the Hessian's norm.
+
+    A variable too near a bound for that gets pairs along its own axis, cut off at the bound.
+    """
+    stiffness = np.sqrt(np.diag(hessian))
+    # Closer points than this would differ by little more than rounding.
+    radius = max(radius, 1e-9 * float((np.abs(x) * stiffness).max()))
+    reach = radius * np.linalg.norm(whitener(hessian), axis=0)
+    roomy = (box.lower <= x - reach) & (x + reach <= box.upper)
+    frame = radius * whitener(hessian[np.ix_(roomy, roomy)])
+    plus, minus = [], []
+    for number in range(1, frames + 1):
+        steps = np.diag(radius / stiffness)
+        steps[np.ix_(roomy, roomy)] = np.linalg.qr(turns.normal(size=frame.shape))[0] @ frame
+        high, low = box.clip(x + steps), box.clip(x - steps)
+        inset = (high - low) * (1 - _SMALLER**number) / 2
+        plus.append(high - inset)
+        minus.append(low + inset)
+    return Design(x, np.vstack(plus), np.vstack(minus))
+
+
+def whitener(hessian: Floats) -> Floats:
+    """Rows that are orthonormal in the Hessian's inner product."""
+    return np.asarray(np.linalg.inv(np.linalg.cholesky(hessian)), dtype=np.float64)

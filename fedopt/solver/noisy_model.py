@@ -1,0 +1,125 @@
+"""A convex quadratic model, fitted to the noisy slopes of all rounds."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import chdtri
+
+from fedopt.arrays import Floats
+from fedopt.solver.noisy_design import Box, Slope, whitener
+from fedopt.solver.noisy_fit import Curvature, Evidence
+from fedopt.solver.trust_step import Limits, trust_step
+
+# The loss is not quadratic: H·s misses the gradient's change over a step s by about this share,
+# and by more for each round since, because the Hessian has moved on.
+_DRIFT = 0.15
+_AGEING = 1.15
+# Clipping and mixed noise change the length of a round's gradient by about this share.
+_GAIN_ERROR = 0.15
+# How often pure noise may pass for a slope, in one test.
+_FALSE_ALARM = 5e-4
+
+
+class Model:
+    """A Hessian, and the slope at the best point so far."""
+
+    def __init__(self, scales: Floats, first: Slope, box: Box) -> None:
+        self.slope = first
+        self._scales = scales
+        self._box = box
+        self._seen = [first]
+        self._curvature = Curvature(scales, 1.0)
+        self.hessian = self._curvature.hessian
+
+    def aim_at(self, distance: float) -> None:
+        """Guesses the first Hessian: one that puts the minimum `distance` away, in scales."""
+        steepness = math.sqrt(self._signal_and_noise()[0])
+        self._curvature = Curvature(self._scales, steepness / distance)
+        self.hessian = self._curvature.hessian
+
+    def length(self, step: Floats) -> float:
+        """The Hessian's norm: half its square is the loss that the step would add at a minimum."""
+        return math.sqrt(max(float(step @ self.hessian @ step), 0.0))
+
+    def absorb(self, seen: Slope, best: Floats, *, hopeful: bool = False) -> None:
+        """Refits with one more round, around the point `best`."""
+        self._seen.append(seen)
+        evidence = self._evidence(best)
+        if evidence.offsets.any():
+            self._curvature.fit(evidence, hopeful=hopeful)
+            self.hessian = self._curvature.hessian
+            evidence = self._evidence(best)
+        shares = np.linalg.solve(evidence.weights.sum(axis=0), evidence.weights)
+        noises = np.array([slope.covariance for slope in self._seen])
+        covariance = (shares @ noises @ shares.transpose(0, 2, 1)).sum(axis=0)
+        self.slope = Slope(best, evidence.gradient(self.hessian), covariance)
+
+    def next_point(self, radius: float) -> Floats:
+        """The model's lowest point inside the box, at most `radius` away."""
+        x, frame = self.slope.x, whitener(self.hessian)
+        limits = Limits(frame.T, self._box.lower - x, self._box.upper - x)
+        step = trust_step(frame @ self.slope.gradient, np.eye(len(x)), radius, limits)
+        return self._box.clip(x + step @ frame)
+
+    def signal_to_noise(self) -> float:
+        """The slope's squared length over that of its noise. It is about 1 at a minimum."""
+        signal, noise = self._signal_and_noise()
+        return signal / noise if noise else 0.0
+
+    def sees_a_slope(self) -> bool:
+        movable = int(self._movable().sum())
+        return movable > 0 and self.signal_to_noise() > chdtri(movable, _FALSE_ALARM) / movable
+
+    def uncertainty(self) -> float:
+        """The length by which the noise leaves the minimum in doubt."""
+        return math.sqrt(self._signal_and_noise()[1])
+
+    def last_noise(self) -> float:
+        """The same, from the last round alone."""
+        frame = whitener(self.hessian)
+        return math.sqrt(np.trace(frame @ self._seen[-1].covariance @ frame.T))
+
+    def _evidence(self, best: Floats) -> Evidence:
+        offsets = np.array([slope.x - best for slope in self._seen])
+        gradients = np.array([slope.gradient for slope in self._seen])
+        frame = whitener(self.hessian)
+        ages = reversed(range(len(self._seen)))
+        weights = [
+            _precision(slope, self.hessian @ offset, _DRIFT * _AGEING**age, frame)
+            for slope, offset, age in zip(self._seen, offsets, ages, strict=True)
+        ]
+        return Evidence(offsets, gradients, np.array(weights))
+
+    def _signal_and_noise(self) -> tuple[float, float]:
+        movable = self._movable()
+        block = np.ix_(movable, movable)
+        frame = whitener(self.hessian[block])
+        signal = np.sum((frame @ self.slope.gradient[movable]) ** 2)
+        return float(signal), float(np.trace(frame @ self.slope.covariance[block] @ frame.T))
+
+    def _movable(self) -> NDArray[np.bool_]:
+        """The variables that are not pressed against a bound."""
+        x, gradient = self.slope.x, self.slope.gradient
+        room = np.where(gradient > 0, x - self._box.lower, self._box.upper - x)
+        return room > 1e-9 * self._scales
+
+
+def _precision(seen: Slope, change: Floats, drift: float, frame: Floats) -> Floats:
+    """What one round's gradient is worth where the model says that it differs by `change`."""
+    noise = frame @ seen.covariance @ frame.T
+    gradient, change = frame @ seen.gradient, frame @ change
+    signal = gradient @ gradient
+    real = 1 - np.trace(noise) / signal if signal > np.trace(noise) else 0.0
+    # The second term keeps the sum invertible when there is next to no noise.
+    sideways = (drift**2 * (change @ change) + 1e-6 * signal) / len(change)
+    errors = (
+        noise
+        + drift**2 * np.outer(change, change)
+        + _GAIN_ERROR**2 * real * np.outer(gradient, gradient)
+        + sideways * np.eye(len(change))
+    )
+    precision: Floats = frame.T @ np.linalg.solve(errors, frame)
+    return precision
