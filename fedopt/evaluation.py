@@ -14,6 +14,7 @@ import numpy as np
 
 from fedopt.arrays import Floats
 from fedopt.errors import ObjectiveError, SetupError
+from fedopt.objectives.logs import objective_log_level, show_objective_logs
 
 _BLAS_SETTINGS = (
     "OMP_NUM_THREADS",
@@ -121,7 +122,7 @@ def _local_workers(objective: Callable[..., Any], workers: int) -> Iterator[futu
         workers,
         mp_context=multiprocessing.get_context("spawn"),
         initializer=_start_worker,
-        initargs=(for_child(objective, objective), workers),
+        initargs=(for_child(objective, objective), workers, objective_log_level()),
     )
     try:
         yield pool
@@ -135,7 +136,7 @@ def _local_workers(objective: Callable[..., Any], workers: int) -> Iterator[futu
 _worker_objective: list[Callable[..., Any]] = []
 
 
-def _start_worker(pickled: bytes, workers: int) -> None:
+def _start_worker(pickled: bytes, workers: int, log_level: int) -> None:
     import multiprocessing
     import pickle
     import signal
@@ -150,6 +151,7 @@ def _start_worker(pickled: bytes, workers: int) -> None:
 
     signal.signal(signal.SIGINT, lambda *_: None)  # Ctrl-C is the party's to handle.
     threading.Thread(target=follow_parent, daemon=True).start()
+    show_objective_logs(log_level, "worker: ")
     os.environ.update(thread_settings(workers))
     threadpool_limits(max((os.cpu_count() or 1) // workers, 1))
     _worker_objective.append(pickle.loads(pickled))

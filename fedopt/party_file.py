@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+import unicodedata
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -47,7 +48,7 @@ class PartyFile:
     def read(cls, path: Path) -> PartyFile:
         file = Section.read(path).check_format(FORMAT)
         file.refuse_seed().allow(*_TOP_LEVEL, "objective", "privacy", "policy")
-        name = file.get("name", str)
+        name = unicodedata.normalize("NFC", file.get("name", str))
         if "workers" in file and "dask" in file:
             raise file.error("dask", "give workers or dask, not both.")
         return cls(

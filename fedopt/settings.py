@@ -86,9 +86,12 @@ class Section:
         try:
             return cls(tomllib.loads(text), file)
         except tomllib.TOMLDecodeError as error:
+            if "\xa0" in text:  # Mail programs swap spaces for no-break ones.
+                return cls.parse(text.replace("\xa0", " "), file)
             raise SetupError(
-                f"{file} is not valid TOML: {error}. Text needs straight quotes, a Windows path "
-                "needs 'single quotes', and a number needs a decimal point, not a comma."
+                f"{file} is not valid TOML: {error}. Each line is a [heading], a # comment or "
+                "name = value. Text needs straight quotes, a Windows path 'single' ones, and a "
+                "number a decimal point."
             ) from None
 
     def __contains__(self, key: str) -> bool:
@@ -169,6 +172,6 @@ class Section:
             return float(value)
         if kind is int and type(value) is float and value.is_integer():
             return int(value)
-        if type(value) is not kind or (kind is float and math.isnan(value)):
+        if type(value) is not kind or (isinstance(value, float) and math.isnan(value)):
             raise self.error(key, f"must be {_KIND_NAMES[kind]}, not {value!r}.")
         return value

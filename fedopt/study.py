@@ -41,7 +41,8 @@ class Constraint(NamedTuple):
     upper: float
 
 
-class _Named(NamedTuple):
+@dataclass(frozen=True)
+class _Named:
     reference: str
 
     def __call__(self, *args: Any) -> Any:

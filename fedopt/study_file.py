@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import math
 import os
+import unicodedata
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -35,7 +36,8 @@ def load_study(path: Path, *, need_keys: bool = True, stand_ins: Sequence[str] =
 
     A simulation makes its own keys, and its parties stand in for a roster that is still empty.
     """
-    file = Section.read(path).check_format(FORMAT)
+    # Accents have two spellings, and a copy that went through another system may have the other.
+    file = Section.parse(unicodedata.normalize("NFC", read_text(path)), path).check_format(FORMAT)
     file.refuse_seed().allow(*_TOP_LEVEL, "coordinator", "variables", "solver", "parties")
     kind = Kind(file.choice("kind", [kind.value for kind in Kind], Kind.SUM.value))
     coordinator = file.section("coordinator").allow("address", "key")

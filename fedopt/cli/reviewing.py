@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from fedopt.cli.running import load_for_simulation
+from fedopt.cli.running import loaded_for_simulation
 from fedopt.cli.terminal import Outcome, table
 from fedopt.deployment import default_journal
 from fedopt.party_file import PartyFile
@@ -42,7 +42,8 @@ def ledger(file: Path, points: bool) -> Outcome:
 def audit(study: Path, parties: Sequence[Path]) -> Outcome:
     from fedopt.audit import audit, format_audit
 
-    findings = audit(*load_for_simulation(study, parties))
+    with loaded_for_simulation(study, parties) as (agreed, members):
+        findings = audit(agreed, members)
     return Outcome(format_audit(findings), findings)
 
 

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -39,14 +41,20 @@ def simulate(
 ) -> Outcome:
     from fedopt.simulation.local import run_locally  # It needs SciPy, which a party does without.
 
-    agreed, members = load_for_simulation(study, parties)
-    return _summarise(agreed, run_locally(agreed, members, journal=journal, seed=seed))
+    with loaded_for_simulation(study, parties) as (agreed, members):
+        return _summarise(agreed, run_locally(agreed, members, journal=journal, seed=seed))
 
 
-def load_for_simulation(study: Path, parties: Sequence[Path]) -> tuple[Study, list[Party]]:
+@contextlib.contextmanager
+def loaded_for_simulation(
+    study: Path, parties: Sequence[Path]
+) -> Iterator[tuple[Study, list[Party]]]:
+    """The parties' real state folders are left alone."""
     files = [PartyFile.read(path) for path in parties]
     agreed = load_study(study, need_keys=False, stand_ins=[file.name for file in files])
-    return agreed, [file.load(agreed) for file in files]
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
+        moved = [dataclasses.replace(f, state=Path(scratch, str(i))) for i, f in enumerate(files)]
+        yield agreed, [file.load(agreed) for file in moved]
 
 
 def _summarise(study: Study, result: Mapping[str, Any]) -> Outcome:

@@ -26,6 +26,7 @@ from fedopt.errors import RefusalError
 from fedopt.evaluation import Evaluator
 from fedopt.journal import Journal, StoredRound
 from fedopt.privacy.entropy import Entropy
+from fedopt.privacy.ring import LARGEST_VALUE
 from fedopt.progress import Ticker, some_of
 from fedopt.protocol.coordinator_side import CoordinatorSide, Request
 from fedopt.protocol.messages import REASONS, Reason
@@ -50,6 +51,10 @@ Observer: TypeAlias = Callable[[Floats, Floats, Mapping[str, bytes]], None]
 _GOODBYE_SECONDS = 10.0
 _LOOK_SECONDS = 0.05
 _ATTEMPTS = 3
+_OUT_OF_RANGE = (
+    f"A value fell below -{LARGEST_VALUE:g}, out of the range that answers can carry. The sum "
+    "may be unbounded below: add bounds, or scale the objectives down."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -129,7 +134,10 @@ class Coordinator:
             while not self._solver.done:
                 self._play_round()
                 self._call_back()
-            return self._result()
+            result = self._result()
+            if result.success and self._journal.facts.get("sunk"):
+                raise _EarlyEndError(Status.UNBOUNDED, _OUT_OF_RANGE)
+            return result
         except _EarlyEndError as end:
             return self._result(success=False, status=int(end.status), message=str(end))
         finally:
@@ -160,6 +168,7 @@ class Coordinator:
         solver, side = self._solver, self._side
         rows = asked_rows(solver, self._study)
         request = Request(rows, float(getattr(solver, "share", 0)), getattr(solver, "stage", 0))
+        self._wait(side.all_ready)
         public = self._send_query(request)
         for _ in range(_ATTEMPTS):
             self._wait(side.all_answered)
@@ -176,7 +185,9 @@ class Coordinator:
         if observer := self._controls.observer:
             points = from_bytes(b"".join(rows)).reshape(len(rows), -1)
             observer(points, np.array(public), dict(side.answers))
-        told, least = read
+        told, least, sunk = read
+        if sunk:
+            self._journal.set(sunk=True)
         seconds = [side.seconds[name] for name in side.names]
         least = least if self._level_is_known else math.nan
         self._unrecorded = _Answered(side.round, rows, told.copy(), least, seconds)

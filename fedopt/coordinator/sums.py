@@ -6,6 +6,7 @@ import hashlib
 import math
 import time
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -55,8 +56,16 @@ class PublicFunction:
         return values
 
 
-def read_sum(answers: Sequence[bytes], public: Sequence[float]) -> tuple[Floats, float] | None:
-    """F at each point less its least value, and that least; None if the masks do not cancel."""
+class Reading(NamedTuple):
+    """F at each point less its least value, that least, and whether a value fell out of range."""
+
+    told: Floats
+    least: float
+    sunk: bool
+
+
+def read_sum(answers: Sequence[bytes], public: Sequence[float]) -> Reading | None:
+    """None if the masks do not cancel."""
     lanes = ring.combine(len(answers[0]), answers)
     if not ring.checks_out(lanes):
         return None
@@ -65,11 +74,13 @@ def read_sum(answers: Sequence[bytes], public: Sequence[float]) -> tuple[Floats,
         pairs = zip(totals, map(ring.to_fixed, public), strict=True)
         totals = [None if total is None or own is None else total + own for total, own in pairs]
     above, least = ring.above_least(totals)
-    return np.array(above), least
+    sunk = ring.reports_sinking(lanes) or (None in totals and any(map(ring.has_sunk, public)))
+    return Reading(np.array(above), least, sunk)
 
 
-def read_separately(answers: Sequence[bytes]) -> tuple[Floats, float] | None:
+def read_separately(answers: Sequence[bytes]) -> Reading | None:
     """A game's values: one row for each player, less the least of that row."""
     if not all(map(ring.checks_out, answers)):
         return None
-    return np.array([ring.above_least(ring.unpack(lanes))[0] for lanes in answers]), math.nan
+    told = np.array([ring.above_least(ring.unpack(lanes))[0] for lanes in answers])
+    return Reading(told, math.nan, any(map(ring.reports_sinking, answers)))

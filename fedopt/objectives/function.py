@@ -133,7 +133,9 @@ def _ingredients(function: object) -> tuple[object, ...]:
         cells = [cell.cell_contents for cell in function.__closure__ or () if cell != _EMPTY_CELL]
         return function.__code__, function.__defaults__, *own, *cells
     call = getattr(function, "__call__", None)  # noqa: B004
-    return (call,) if isinstance(call, types.MethodType) else (type(function).__qualname__,)
+    if isinstance(call, types.MethodType):
+        return (call,)
+    return (getattr(function, "__name__", type(function).__name__),)
 
 
 _EMPTY_CELL = types.CellType()

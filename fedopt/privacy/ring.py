@@ -1,8 +1,9 @@
 """Fixed-point lanes, in which noise and masks of any size cost no accuracy.
 
-An answer has one lane per point and a last, zero, check lane. A lane is a 320-bit little-endian
+An answer has one lane per point and a last, check lane. A lane is a 320-bit little-endian
 integer: 64 flag bits, then a 256-bit value of which 128 bits are fraction. The flag bits are zero
 unless the point failed; then the whole lane is random, which also hides the others' sum there.
+The check lane's flag bits are zero. So is its value, unless a point has sunk out of the range.
 """
 
 from __future__ import annotations
@@ -30,6 +31,11 @@ def to_fixed(value: float) -> int | None:
     return int(value * _UNIT) if abs(value) <= LARGEST_VALUE else None
 
 
+def has_sunk(value: float) -> bool:
+    """Just below the range, where a fall without end leaves it. Far below is a failure code."""
+    return -1e100 < value < -LARGEST_VALUE
+
+
 def to_float(fixed: int) -> float:
     """The value of a lane, read as a signed number."""
     return (((fixed + _HALF) & _VALUE_BITS) - _HALF) / _UNIT
@@ -39,19 +45,23 @@ def answer_size(points: int) -> int:
     return (points + 1) * LANE_BYTES
 
 
-def pack(values: Sequence[int | None], entropy: Entropy) -> bytes:
+def pack(values: Sequence[int | None], entropy: Entropy, *, sunk: bool = False) -> bytes:
     lanes = [
         entropy(LANE_BYTES)
         if value is None
         else _NO_FLAGS + (value & _VALUE_BITS).to_bytes(32, "little")
         for value in values
     ]
-    return b"".join(lanes) + bytes(LANE_BYTES)
+    return b"".join(lanes) + _NO_FLAGS + (entropy(32) if sunk else bytes(32))
 
 
 def checks_out(lanes: bytes) -> bool:
     """Whether the masks in a sum have cancelled."""
-    return lanes.endswith(bytes(LANE_BYTES))
+    return lanes.startswith(_NO_FLAGS, len(lanes) - LANE_BYTES)
+
+
+def reports_sinking(lanes: bytes) -> bool:
+    return not lanes.endswith(bytes(32))
 
 
 def unpack(lanes: bytes) -> list[int | None]:

@@ -160,7 +160,9 @@ class Answerer:
         values, cost, scale, left = self._add_noise(query, points, public, gamma_only)
         if factor != 1.0:
             values = _scaled(values, public or [0.0] * len(values), factor)
-        lanes = ring.pack(values, seat.entropy)
+        exact = not isinstance(self._privacy, Gaussian)
+        sunk = exact and None in values and any(ring.has_sunk(point.value) for point in points)
+        lanes = ring.pack(values, seat.entropy, sunk=sunk)
         seat.ledger.charge(self._run, query.round, digest, lanes, cost=cost, scale=scale, left=left)
         return lanes
 

@@ -63,6 +63,9 @@ class CoordinatorSide:
         done = self.answers if self._query else self._spreads if self._run_id else self._joins
         return [name for name in self.names if name not in done]
 
+    def all_ready(self) -> bool:
+        return len(self._spreads) == len(self.names)
+
     def all_answered(self) -> bool:
         return len(self.answers) == len(self.names)
 
@@ -70,7 +73,7 @@ class CoordinatorSide:
         """Sends the query as soon as every party is ready. Asking again adds f's values."""
         self._request = request
         self.answers.clear()
-        if len(self._spreads) < len(self.names):
+        if not self.all_ready():
             return
         if self._query is None:
             self._asked_at = time.monotonic()

@@ -63,13 +63,11 @@ class PartySide:
     def _on_welcome(self, welcome: wire.Welcome) -> Message:
         if len(welcome.nonce) != wire.NONCE_BYTES:
             raise MalformedError("its nonce has the wrong length")
-        if (welcome.nonce, welcome.terms) != (self.nonce, self._terms):
-            self.nonce, self._terms, self.run, self._answerer = welcome.nonce, b"", None, None
+        if self.run is None or (welcome.nonce, welcome.terms) != (self.nonce, self._terms):
+            self.nonce, self._terms, self.run, self._answerer = *welcome, None, None
             check_terms(self._seat.study, welcome.terms)
             check_fit(self._seat.study, self._seat.party)
             self.run = self._find_or_open_run()
-            self._terms = welcome.terms
-        assert self.run is not None
         if self.run.status is not None:
             return wire.Bye(self.nonce)
         sealed = self._keyring.seal(self.run.contribution, self._seal_context(self.run.offer))

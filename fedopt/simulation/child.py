@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import json
-import logging
 import os
 import pickle
 import signal
@@ -15,6 +14,7 @@ from typing import Any, NamedTuple
 
 from fedopt.errors import FedoptError, ObjectiveError
 from fedopt.evaluation import open_evaluator
+from fedopt.objectives.logs import show_objective_logs
 from fedopt.privacy.entropy import seeded
 from fedopt.privacy.ledger import Ledger
 from fedopt.protocol.answering import Seat
@@ -52,11 +52,7 @@ def main() -> None:
 
 def _take_part(job: Job) -> dict[str, Any]:
     party = pickle.loads(job.pickled_party)
-    # What a deployed party would tell its own operator about its data.
-    handler = logging.StreamHandler()
-    handler.setFormatter(logging.Formatter(party.name.replace("%", "%%") + ": %(message)s"))
-    logging.getLogger("fedopt.objectives").addHandler(handler)
-    logging.getLogger("fedopt.objectives").setLevel(job.log_level)
+    show_objective_logs(job.log_level, f"{party.name}: ")
     entropy = os.urandom if job.seed is None else seeded(job.seed, f"noise/{party.name}")
     with (
         contextlib.closing(Ledger(None)) as ledger,

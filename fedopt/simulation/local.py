@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-import logging
 import os
 from collections.abc import Sequence
 from concurrent.futures import Executor
@@ -19,6 +18,7 @@ from fedopt.coordinator.solvers import make_solver
 from fedopt.database import sole_use
 from fedopt.errors import SetupError
 from fedopt.journal import Journal, set_aside
+from fedopt.objectives.logs import objective_log_level
 from fedopt.party import Party
 from fedopt.pickling import for_child
 from fedopt.privacy.entropy import seeded
@@ -72,7 +72,7 @@ def run_locally(
             children[name] = stack.enter_context(contextlib.closing(process))
         copy = study.for_parties(str(hub.address))
         for name, child in children.items():
-            child.send(Job(copy, pickled[name], keys[name], seed, _objective_log_level()))
+            child.send(Job(copy, pickled[name], keys[name], seed, objective_log_level()))
         stack.enter_context(threadpool_limits(1))  # The parties need the cores.
         try:
             result = coordinator.run()
@@ -99,15 +99,3 @@ def _check(study: Study, parties: Sequence[Party], seed: int | None) -> None:
             raise refusal(party.name, declined) from None
     privacy = {party.name: party.privacy for party in parties}
     make_solver(study, [make_offer(b"", privacy[name], 1.0) for name in study.roster])
-
-
-def _objective_log_level() -> int:
-    """Children are as silent as this process: they log only if its logging is set up."""
-    logger: logging.Logger | None = logging.getLogger("fedopt.objectives")
-    assert logger is not None
-    level = logger.getEffectiveLevel()
-    while logger is not None:
-        if any(not isinstance(handler, logging.NullHandler) for handler in logger.handlers):
-            return level
-        logger = logger.parent
-    return logging.CRITICAL

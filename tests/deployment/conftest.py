@@ -1,0 +1,25 @@
+import contextlib
+
+import pytest
+from lab import Lab
+
+# With a file named "hold" beside it, a party stays inside its next evaluation.
+HOLDING = "while (HERE / 'hold').exists():\n    (HERE / 'held').touch()\n    time.sleep(0.01)\n"
+VALLEY = {
+    "north": HOLDING + "note(x)\nreturn 100 * (x[1] - x[0] ** 2) ** 2",
+    "south": "note(x)\nreturn (1 - x[0]) ** 2",
+}
+
+
+@pytest.fixture
+def make_lab(tmp_path):
+    """Two parties whose sum is Rosenbrock's function, least at (1, 1)."""
+    with contextlib.ExitStack() as stack:
+        yield lambda objectives=None, **settings: stack.enter_context(
+            Lab(tmp_path, VALLEY | (objectives or {}), [-1.2, 1], **settings)
+        )
+
+
+@pytest.fixture
+def lab(make_lab):
+    return make_lab()
