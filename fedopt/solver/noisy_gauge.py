@@ -26,7 +26,9 @@ ROOM_FOR_DIFFERENCES = math.sqrt(1 - 2 * WEIGHT**2)
 _COUNT = np.array([1.0, -1.0, 0.0]) / math.sqrt(2)
 _LOAD = np.array([1.0, 1.0, -2.0]) / math.sqrt(6)
 _IDLE = 1e-5
-_MOST_LOAD = 0.7
+_MOST_LOAD = 0.4
+_OVERLOAD = 0.7
+_LOAD_FACTOR = 1.05
 
 
 class _Reading(NamedTuple):
@@ -90,7 +92,7 @@ class Gauge:
     def is_overloaded(self) -> bool:
         """Whether the last batch surely had most units clipped."""
         load, error = self._mean_load()
-        return load - 2 * error > max(_MOST_LOAD, 1.5 * self._target_load())
+        return load - 2 * error > _OVERLOAD
 
     @property
     def summed_lengths(self) -> float:
@@ -124,7 +126,7 @@ class Gauge:
         """The more the units outweigh the noise, the less clipping is worth its bias."""
         if not self.is_readable:
             return _MOST_LOAD
-        return min(_MOST_LOAD, 1.3 * math.pow(self._noise_in_units / self._units(), 0.25))
+        return min(_MOST_LOAD, _LOAD_FACTOR * math.pow(self._noise_in_units / self._units(), 0.25))
 
 
 def _before_clipping(load: float) -> float:

@@ -10,7 +10,7 @@ FIRST_SHARE = 0.01
 _LEAST_SHARE = 0.005
 _MOST_SHARE = 0.1
 # The first part of the budget learns the curvature, in many rounds. The rest averages out noise.
-_EXPLORING_PART = 0.45
+_EXPLORING_PART = 0.35
 _MOST_WHILE_EXPLORING = 0.04
 # A run that is short of rounds spends what is left in shares that grow by this factor.
 _CATCHING_UP = 1.4

@@ -27,6 +27,9 @@ Rounds: TypeAlias = Generator[Floats, Floats, T]
 _FIRST_SPREAD = 0.3
 _MOST_FAILURES_AT_START = 6
 _EXPANSION = 4.0
+_BALANCE = 1.1
+_WIDEST = 0.6
+_FARTHEST_DETOUR = 0.25
 
 
 class Search:
@@ -100,19 +103,24 @@ class Search:
         step = target - old.x
         before, (after, error) = old.along(step)[0], seen.along(step)
         after -= float(step @ hessian @ (centre - target))
+        error += model.length(step) * model.length(centre - target) / math.sqrt(len(step))
         overshot = after > -0.7 * before + 2 * error
         model.absorb(seen, old.x if overshot else target, hopeful=exploring)
         self.best = model.slope.x
         self._follow_metric(hessian, model.hessian)
         if length := model.length(step):
             radius = self._radius * length / math.sqrt(step @ hessian @ step)
-            self._radius = (
-                length / 2 if overshot else _new_radius(radius, length, before, after, error)
-            )
+            radius = length / 2 if overshot else _new_radius(radius, length, before, after, error)
+            # A step that is lost in the noise says nothing against the model.
+            self._radius = max(radius, model.uncertainty())
 
     def _stray_from(self, target: Floats, model: Model) -> Floats:
         """A point near `target`: only moves that are longer than the noise show the curvature."""
-        wanted = min(2 * model.last_noise(), 0.3 * model.length(target - self._start), self._radius)
+        wanted = min(
+            2 * model.last_noise(),
+            _FARTHEST_DETOUR * model.length(target - self._start),
+            self._radius,
+        )
         missing = math.sqrt(max(wanted**2 - model.length(target - model.slope.x) ** 2, 0.0))
         direction = self._turns.normal(size=len(target))
         detour = missing / np.linalg.norm(direction) * direction @ whitener(model.hessian)
@@ -128,7 +136,7 @@ class Search:
         doubling = self._gauge.summed_lengths / (self._used_spread * math.sqrt(2 * variables))
         extent = max(model.length(centre - self._start), doubling)
         balanced = math.cbrt(self._noise * extent * math.sqrt(variables / (2 * MAX_FRAMES)))
-        return min(1.2 * balanced, 0.6 * extent) or self._used_spread
+        return min(_BALANCE * balanced, _WIDEST * extent) or self._used_spread
 
     def _measure(
         self, centre: Floats, hessian: Floats, widest: float, share: float, *, settled: bool = True
