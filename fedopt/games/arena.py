@@ -41,10 +41,10 @@ class Arena:
         self.first_radius = 1.0 if rhobeg is None else 0.1
         self._rhoend = rhoend
         self._widths = self.region.upper - self.region.lower
-        self._grain = np.ones(len(self._free))
+        self._magnification = np.ones(len(self._free))
         sizes = np.where(np.abs(self.x0) > 1e-12, np.abs(self.x0), 1.0)
         if rhobeg is None:
-            self._least_units = np.minimum(10.0 * sizes, 1.0)
+            self._least_units = np.minimum(10.0 * sizes, np.maximum(0.01 * sizes, 1.0))
             self._growth = np.ones(len(sizes))
         else:
             self._least_units = np.full(len(sizes), 10.0 * rhobeg)
@@ -56,40 +56,30 @@ class Arena:
         full[..., self._free] = points
         return full
 
-    @property
-    def is_coarse(self) -> bool:
-        return bool(np.any(self._grain > 1.0))
-
     def units(self, x: Floats) -> Floats:
         return np.minimum(np.maximum(self._least_units, self._growth * np.abs(x)), self._widths)
 
-    def tolerances(self, x: Floats) -> Floats:
+    def tolerances(self, x: Floats, grain: float = 1.0) -> Floats:
         """The step, in units, below which each variable has settled."""
-        units = self.units(x)
         if self._rhoend is None:
-            return np.clip(_DEFAULT_RHOEND / units, 2e-8, _DEFAULT_RHOEND) * self._grain**0.5
-        return np.clip(self._rhoend / units, 1e-10, 1e-3) * self._grain**0.5
+            tolerances = np.clip(_DEFAULT_RHOEND / self.units(x), 2e-8, _DEFAULT_RHOEND)
+        else:
+            tolerances = np.clip(self._rhoend / self.units(x), 1e-10, 1e-3)
+        return np.asarray(tolerances * np.sqrt(max(grain, 1.0) * self._magnification))
 
-    def fine_widths(self, x: Floats) -> Floats:
-        widths = np.maximum(_FINE_WIDTH * self._grain, 100.0 * self.tolerances(x))
-        return np.minimum(widths, _COARSEST_WIDTH)
+    def fine_widths(self, x: Floats, grain: float = 1.0) -> Floats:
+        """The certificate's stencil, in units. `grain` widens or narrows it."""
+        widths = np.maximum(_FINE_WIDTH * self._magnification, 100.0 * self.tolerances(x))
+        return np.minimum(widths * grain, _COARSEST_WIDTH)
 
-    def coarsen(self, x: Floats, variables: NDArray[np.bool_]) -> bool:
-        """Widens the stencil for variables whose effect is lost in rounding, if there is room.
-
-        Units that a tiny start suggested are the first suspects, so they go first.
-        """
-        suspect = variables & (self.units(x) < 0.1 * np.minimum(self._widths, 1.0))
-        if suspect.any():
-            self._least_units[suspect] = np.minimum(1e3 * self.units(x)[suspect], 1.0)
-            return True
-        grown = variables & (self.fine_widths(x) < 0.5 * _COARSEST_WIDTH)
-        self._grain[grown] *= 10.0
-        return bool(grown.any())
-
-    def sharpen(self) -> None:
-        """Undoes the widening, for a search that starts somewhere else."""
-        self._grain[:] = 1.0
+    def magnify(self, x: Floats, unfelt: NDArray[np.bool_]) -> bool:
+        """Moves variables further that seem to have no effect, if there is room."""
+        # A tiny start, such as an earlier run's answer of nearly zero, makes a unit too small.
+        suspect = unfelt & (self.units(x) < 0.1 * np.minimum(self._widths, 1.0))
+        self._least_units[suspect] = np.minimum(1e3 * self.units(x)[suspect], 1.0)
+        widened = unfelt & ~suspect & (self.fine_widths(x) < 0.5 * _COARSEST_WIDTH)
+        self._magnification[widened] *= 10.0
+        return bool(np.any(suspect | widened))
 
     def starts(self, count: int) -> Iterator[Floats]:
         """x0, then feasible points spread over the box, or around x0 where it has no bounds."""

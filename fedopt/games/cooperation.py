@@ -12,13 +12,23 @@ from fedopt.arrays import Floats
 from fedopt.errors import SetupError
 from fedopt.games.scatter import scatter
 
+BARGAINING_STAGES = 10  # Stage 0 is the logarithm itself.
 _CANDIDATES_PER_STAGE = 30
 
 
-def bargaining_cost(cost: float, disagreement: float) -> float:
-    """A party's term of the Nash bargaining objective; NaN where the party would not gain."""
+def bargaining_cost(cost: float, disagreement: float, stage: int = 0) -> float:
+    """A party's term of the Nash bargaining objective; NaN where the party would not gain.
+
+    Later stages lead a search into the region where all gain. Their terms are convex in the
+    cost and finite everywhere, and each is nearer to the logarithm than the one before.
+    """
     gain = disagreement - cost
-    return -math.log(gain) if 0.0 < gain < math.inf else math.nan
+    if stage == 0 or not math.isfinite(gain):
+        return -math.log(gain) if 0.0 < gain < math.inf else math.nan
+    gain /= (abs(disagreement) or 1.0) * 10.0**-stage
+    # With u = gain + √(gain² + 1), this is 1/u - log u: a logarithm far inside, a ramp outside.
+    log_u = math.asinh(gain)
+    return math.exp(min(-log_u, 700.0)) - log_u
 
 
 def sweep_weights(weights: int | ArrayLike, parties: int) -> Floats:

@@ -17,8 +17,9 @@ from fedopt.games.survey import Detail, Survey, take_survey
 _LONG_STEP = 0.15  # One evaluation tries such a step, before a stencil is spent on it.
 _SHORT_STEP = 0.01  # If such a step goes wrong, the Hessians are to blame and not the radius.
 _LEAST_RADIUS = 1e-3
-_LARGEST_RADIUS = 1e6
-_RUNAWAY = 1e12
+_LARGEST_RADIUS = 1e10
+# Play has run off when x has grown by the first factor without progress, or by the second at all.
+_IDLE_GROWTH, _ANY_GROWTH = 1e5, 1e15
 
 # Errors of the models' values (surprise) and slopes (mismatch), as shares.
 _EXACT, _SMALL_SURPRISE, _LARGE_SURPRISE = 1e-4, 0.03, 0.3
@@ -41,26 +42,35 @@ class Ending(Enum):
 class Descent:
     """`best` is the most balanced point so far, and `certificate` is its check, if it had one."""
 
-    def __init__(self, arena: Arena, rounds: Rounds, start: Floats, *, shorten: bool) -> None:
+    def __init__(
+        self, arena: Arena, rounds: Rounds, start: Floats, *, shorten: bool, grain: float | None
+    ) -> None:
+        """A `grain` fixes every stencil at that many times the certificate's usual width."""
+        self._grain = grain
         self._arena, self._rounds, self._start, self._shorten = arena, rounds, start, shorten
         self.best: ModelGame | None = None
         self.certificate: Certificate | None = None
-        self.radius = arena.first_radius
+        self.radius = self.stride = arena.first_radius  # `stride` is the latest step's length.
+        is_small = len(start) <= _FULL_START_SIZE
+        self._starting_detail = Detail.ALL_CURVATURE if is_small else Detail.OWN_CURVATURE
         self._span = 1.0  # The radius at which the costs were last seen to bend.
         self._contraction = 1.0  # The expected length of the next step, as a share of this one.
         self._misses = 0
         self._idle = 0.0
 
     def run(self) -> Asking[Ending]:
-        widths = np.maximum(0.01 * self.radius, self._fine_widths(self._start))
-        game = self.best = yield from self._survey_afresh(self._start, widths)
+        widths = self._fine_widths(self._start)
+        if self._grain is None:
+            widths = np.maximum(0.01 * self.radius, widths)
+        game = self.best = yield from self._survey(self._start, widths, self._starting_detail)
         if game is None:
             return Ending.FAILED
         while self._idle < _PATIENCE:
             move = game.move(self.radius, shorten=self._shorten)
+            self.stride = move.length
             settled = self._has_settled(game, move.step)
             if self._needs_closer_look(game, move, settled):
-                game = yield from self._look_closer(game)
+                game = yield from self._look_closer(game, settled)
                 continue
             if settled:
                 self.certificate = yield from certify(self._arena, self._rounds, game)
@@ -69,7 +79,7 @@ class Descent:
                     return Ending.CERTIFIED if self.certificate.holds else Ending.REFUTED
             move = yield from self._try_out(game, move)
             game = yield from self._take(game, move)
-            if np.abs(game.survey.centre).max() > _RUNAWAY * max(np.abs(self._start).max(), 1.0):
+            if self._has_run_off(game.survey.centre):
                 return Ending.RAN_OFF
         return Ending.BLURRED if self._is_near_rest() else Ending.LOST
 
@@ -77,7 +87,7 @@ class Descent:
         """Gives the best point a certificate, whether or not it holds."""
         if self.best is not None and self.certificate is None:
             x = self.best.survey.centre
-            game = yield from self._survey_afresh(x, self._fine_widths(x))
+            game = yield from self._survey(x, self._fine_widths(x), self._starting_detail)
             if game is not None:
                 self.certificate = yield from certify(self._arena, self._rounds, game)
 
@@ -89,11 +99,12 @@ class Descent:
             changes = yield from self._rounds.measure(np.array([game.survey.centre, x]))
             surprise = game.survey.surprise(x, changes[:, 1])
             self._contraction = 10.0 * surprise if surprise < _EXACT else 1.0
+            is_felt = game.survey.share(x, changes[:, 1]) > _EXACT
             held_back = 0.99 * self.radius < move.length < _LARGEST_RADIUS
             if not surprise <= _LARGE_SURPRISE:
                 self.radius = self._span = 0.6 * move.length
                 may_grow = False
-            elif may_grow and held_back and surprise < _SMALL_SURPRISE:
+            elif may_grow and held_back and surprise < _SMALL_SURPRISE and is_felt:
                 self.radius *= 10.0 if surprise < _EXACT else 3.0
             else:
                 break
@@ -105,10 +116,11 @@ class Descent:
         x = self._end_of(game, move)
         expected = move.step * self._contraction
         detail, widths = Detail.OWN_CURVATURE, self._fine_widths(x)
+        is_rough = self._grain is not None or (self._idle >= 2 and move.length < widths.max())
         if self._misses >= 2:
             self._misses = 0
             detail = Detail.ALL_CURVATURE if len(x) <= _FULL_MODEL_SIZE else detail
-        elif not move.escapes and not self._has_settled(game, expected):
+        elif not (move.escapes or is_rough or self._has_settled(game, expected)):
             detail = Detail.SLOPES
             widths = np.maximum(min(0.01 * np.abs(expected).max(), 1e-3), 0.01 * widths)
         reached = yield from self._survey(x, widths, detail, game.survey)
@@ -117,8 +129,14 @@ class Descent:
             self._idle += 1
             return game
         mismatch = game.mismatch(reached)
-        self._note_progress(reached, mismatch < 0.3 and move.length > 0.99 * self.radius)
+        # Players who only chase each other could be carried off to any distance.
+        is_futile = abs(reached.imbalance(game) - game.imbalance(game)) < 1e-3 * game.imbalance(
+            game
+        )
+        held_back = mismatch < _SMALL_MISMATCH and move.length > 0.99 * self.radius
+        self._note_progress(reached, held_back and not (is_futile and self.radius >= 1.0))
         self._adapt(game, move, mismatch)
+        self.radius = min(self.radius, 1.0) if is_futile else self.radius
         return reached
 
     def _adapt(self, game: ModelGame, move: Move, mismatch: float) -> None:
@@ -147,23 +165,21 @@ class Descent:
         if not settled:
             return move.escapes and game.survey.detail == Detail.SLOPES
         survey = game.survey
-        return not self._is_fine(game) or self._arena.coarsen(
+        return not self._is_fine(game) or self._arena.magnify(
             survey.centre, survey.without_effect(self._arena.owners)
         )
 
-    def _look_closer(self, game: ModelGame) -> Asking[ModelGame]:
+    def _look_closer(self, game: ModelGame, settled: bool) -> Asking[ModelGame]:
         x = game.survey.centre
-        closer = yield from self._survey(x, self._fine_widths(x), Detail.OWN_CURVATURE, game.survey)
+        # A carried Hessian that shows a maximum is often wrong altogether.
+        detail = Detail.OWN_CURVATURE if settled else self._starting_detail
+        closer = yield from self._survey(x, self._fine_widths(x), detail, game.survey)
         if closer is None:
             self._idle = _PATIENCE
         return closer or game
 
-    def _survey_afresh(self, x: Floats, widths: Floats) -> Asking[ModelGame | None]:
-        detail = Detail.ALL_CURVATURE if len(x) <= _FULL_START_SIZE else Detail.OWN_CURVATURE
-        return self._survey(x, widths, detail, None)
-
     def _survey(
-        self, x: Floats, widths: Floats, detail: Detail, last: Survey | None
+        self, x: Floats, widths: Floats, detail: Detail, last: Survey | None = None
     ) -> Asking[ModelGame | None]:
         widths = widths * self._arena.units(x)
         survey = yield from take_survey(self._arena, self._rounds, x, widths, detail, last)
@@ -173,7 +189,7 @@ class Descent:
         return self._arena.region.move(game.survey.centre, move.step * game.units)
 
     def _fine_widths(self, x: Floats) -> Floats:
-        return self._arena.fine_widths(x) * min(10.0 * self._span, 1.0)
+        return self._arena.fine_widths(x, self._grain or min(10.0 * self._span, 1.0))
 
     def _is_fine(self, game: ModelGame) -> bool:
         survey = game.survey
@@ -181,10 +197,22 @@ class Descent:
         return survey.detail >= Detail.OWN_CURVATURE and bool(np.all(survey.widths <= limits))
 
     def _has_settled(self, game: ModelGame, step: Floats) -> bool:
-        tolerances = self._arena.tolerances(game.survey.centre)
+        # Steps that have stopped helping are at the level of rounding.
+        tolerances = self._arena.tolerances(game.survey.centre, self._grain or 1.0)
+        tolerances *= min(1.0 + self._idle, 3.0)
         return bool(np.all(np.abs(step) <= np.minimum(tolerances, 0.5 * self.radius)))
+
+    def _has_run_off(self, x: Floats) -> bool:
+        region = self._arena.region
+        sizes = np.abs(x) * np.isinf(np.where(x > 0.0, region.upper, region.lower))
+        best = self._start if self.best is None else self.best.survey.centre
+        limits = np.minimum(
+            _IDLE_GROWTH * np.maximum(np.abs(best), self._arena.units(best).clip(min=1.0)),
+            _ANY_GROWTH * np.maximum(np.abs(self._start), 1.0),
+        )
+        return bool(np.any(sizes > limits))
 
     def _is_near_rest(self) -> bool:
         if self.best is None or self.best.move(_SHORT_STEP, shorten=True).escapes:
             return False
-        return self.best.imbalance(self.best) < _SHORT_STEP
+        return min(self.best.imbalance(self.best), self.radius) < _SHORT_STEP

@@ -61,7 +61,8 @@ class Nash:
 
     @property
     def radius(self) -> float:
-        return self._search.radius
+        """Shown as progress: the latest step, as a share of the variables' sizes."""
+        return self._search.stride
 
     def result(self) -> OptimizeResult:
         """`regrets` and `prices` are NaN for as long as nothing has measured them."""

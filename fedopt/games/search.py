@@ -16,6 +16,7 @@ from fedopt.solver.interface import Status
 Verdict: TypeAlias = tuple[Status, str]
 
 _LEAST_STARTS, _MOST_STARTS = 2, 7
+_GRAINS = (1e3, 1e2, 10.0, 1.0, 0.1, 0.01)
 
 
 class Search:
@@ -25,13 +26,14 @@ class Search:
         self._arena, self._players, self._must_hurry = arena, players, must_hurry
         self._rounds = Rounds(len(players), scales_vary=not arena.constrained)
         self._descents: list[Descent] = []
-        self._endings: list[Ending] = []
+        self._winner: Descent | None = None
+        self._is_rough = self._ran_off = False
 
     @property
     def leader(self) -> Descent | None:
         """The certified descent, or else the one that came nearest to a stationary point."""
-        if Ending.CERTIFIED in self._endings:
-            return self._descents[-1]
+        if self._winner is not None:
+            return self._winner
         imbalances = {
             descent: descent.best.imbalance(descent.best)
             for descent in self._descents
@@ -40,8 +42,8 @@ class Search:
         return min(imbalances, key=imbalances.__getitem__, default=None)
 
     @property
-    def radius(self) -> float:
-        return self._descents[-1].radius if self._descents else 0.0
+    def stride(self) -> float:
+        return self._descents[-1].stride if self._descents else 0.0
 
     def run(self) -> Asking[Verdict]:
         if not len(self._arena.x0):
@@ -49,37 +51,57 @@ class Search:
         starts = 0
         for start in self._arena.starts(_MOST_STARTS):
             starts += 1
-            if (yield from self._explore(start)):
+            yield from self._explore(start)
+            if self._winner is not None:
                 return Status.CONVERGED, self._success_message()
             if starts >= _LEAST_STARTS and self._must_hurry():
                 break
         return (yield from self._give_up(starts))
 
-    def _explore(self, start: Floats) -> Asking[bool]:
+    def _explore(self, start: Floats) -> Asking[None]:
         """Newton's way first; then, from where that ended, the players' own."""
-        self._arena.sharpen()
-        descent, ending = yield from self._descend(start, shorten=True)
-        if ending in (Ending.REFUTED, Ending.LOST) and descent.best is not None:
-            refuted = descent.certificate
-            start = descent.best.survey.centre if refuted is None else refuted.deviation
-            _, ending = yield from self._descend(start, shorten=False)
-        return ending == Ending.CERTIFIED
-
-    def _descend(self, start: Floats, *, shorten: bool) -> Asking[tuple[Descent, Ending]]:
-        """One descent, taken up again with a wider stencil for as long as it ends in a blur."""
-        while True:
-            descent = Descent(self._arena, self._rounds, start, shorten=shorten)
-            self._descents.append(descent)
-            ending = yield from descent.run()
-            if ending != Ending.BLURRED or descent.best is None:
-                break
+        for shorten in (True, False):
+            descent, ending = yield from self._descend(start, shorten=shorten)
+            if ending == Ending.CERTIFIED:
+                self._winner = descent
+            if descent.best is None or ending in (Ending.CERTIFIED, Ending.RAN_OFF):
+                return
             start = descent.best.survey.centre
-            if not self._arena.coarsen(start, np.ones(len(start), dtype=bool)):
-                yield from descent.check_best()
-                if descent.certificate is not None and descent.certificate.holds:
-                    ending = Ending.CERTIFIED
-                break
-        self._endings.append(ending)
+            if ending == Ending.BLURRED:
+                yield from self._sharpen(start)
+                if self._winner is not None:
+                    return
+            elif descent.certificate is not None:
+                start = descent.certificate.deviation
+
+    def _sharpen(self, start: Floats) -> Asking[None]:
+        """Solves again with ever narrower stencils, for as long as the answers draw together.
+
+        A wide stencil smooths rounding, noise and kinks away, but it bends the slopes.
+        """
+        last_shift = np.inf
+        for grain in _GRAINS:
+            descent, ending = yield from self._descend(start, shorten=True, grain=grain)
+            if ending != Ending.CERTIFIED or descent.best is None:
+                if self._winner is None and grain == _GRAINS[0]:
+                    continue
+                return
+            x = descent.best.survey.centre
+            shift = np.max(np.abs(x - start) / descent.best.units / self._arena.tolerances(x))
+            if shift > last_shift:
+                return
+            last_shift = np.inf if self._winner is None else shift
+            self._winner, self._is_rough, start = descent, last_shift > 10.0, x
+            if not self._is_rough:
+                return
+
+    def _descend(
+        self, start: Floats, *, shorten: bool, grain: float | None = None
+    ) -> Asking[tuple[Descent, Ending]]:
+        descent = Descent(self._arena, self._rounds, start, shorten=shorten, grain=grain)
+        self._descents.append(descent)
+        ending = yield from descent.run()
+        self._ran_off |= ending == Ending.RAN_OFF
         return descent, ending
 
     def _check_fixed_point(self) -> Asking[Verdict]:
@@ -93,8 +115,8 @@ class Search:
 
     def _success_message(self) -> str:
         message = "Equilibrium found: no player gains by changing its own variables a little."
-        if self._arena.is_coarse:
-            message += " Some cost is rough or flat there, so x may be less accurate than rhoend."
+        if self._is_rough:
+            message += " Some cost is rough there, so x may be less accurate than rhoend."
         return message
 
     def _give_up(self, starts: int) -> Asking[Verdict]:
@@ -104,10 +126,9 @@ class Search:
                 f"Some cost was not finite around x0 or any of {starts - 1} other starts. "
                 "Start where every player's cost has a value."
             )
-        self._arena.sharpen()
         yield from leader.check_best()
         message = f"No pure equilibrium was found from {starts} starts, and the game may have none."
-        if Ending.RAN_OFF in self._endings:
+        if self._ran_off:
             message += " Play ran off towards infinity: give the variables bounds."
         if leader.certificate is not None and not leader.certificate.holds:
             restless = self._players[int(leader.certificate.regrets.argmax())]

@@ -10,6 +10,8 @@ from fedopt.arrays import Floats
 
 # Over a shorter step, the cubic term is lost in the errors of the gradients.
 _CUBIC_STEP = 1e-2
+# Over a longer step, the whole Hessian may have grown or shrunk.
+_RESIZING_STEP = 0.2
 
 
 class Secant(NamedTuple):
@@ -22,6 +24,8 @@ class Secant(NamedTuple):
 def update_hessian(hessian: Floats, secant: Secant) -> Floats:
     """The least weighted change that maps the step to the change of the gradient."""
     step, rise, first, last = secant
+    if np.abs(step).max() > _RESIZING_STEP:
+        hessian = hessian * _growth(hessian @ step, last - first)
     miss = last - first - hessian @ step
     direction = _likely_changes(hessian, miss, first) @ step
     direction /= direction @ step
@@ -30,6 +34,15 @@ def update_hessian(hessian: Floats, secant: Secant) -> Floats:
         miss = miss + (3.0 * (first + last) @ step - 6.0 * rise) * direction
     half = np.outer(miss - 0.5 * (miss @ step) * direction, direction)
     return hessian + half + half.T
+
+
+def _growth(forecast: Floats, change: Floats) -> float:
+    """The factor between two changes of a gradient, if they differ much and only in size."""
+    agreement = float(forecast @ change)
+    if agreement <= 0.97 * np.linalg.norm(forecast) * np.linalg.norm(change):
+        return 1.0
+    factor = agreement / float(forecast @ forecast)
+    return 1.0 if 0.6 < factor < 2.0 else min(max(factor, 0.03), 30.0)
 
 
 def _likely_changes(hessian: Floats, miss: Floats, gradient: Floats) -> Floats:

@@ -54,9 +54,13 @@ class Survey:
     def surprise(self, point: Floats, changes: Floats) -> float:
         """The worst error of a model at `point`, as a share of the terms that it added up."""
         step = point - self.centre
-        predicted = (self.gradients + 0.5 * self.hessians @ step) @ step
-        terms = (np.abs(self.gradients) + 0.5 * np.abs(self.hessians) @ np.abs(step)) @ np.abs(step)
-        return float(np.max(np.abs(changes - predicted) / np.where(terms > 0.0, terms, np.inf)))
+        return self.share(point, changes - (self.gradients + 0.5 * self.hessians @ step) @ step)
+
+    def share(self, point: Floats, amounts: Floats) -> float:
+        """The largest amount, each beside the size of its player's model's terms at `point`."""
+        step = np.abs(point - self.centre)
+        terms = (np.abs(self.gradients) + 0.5 * np.abs(self.hessians) @ step) @ step
+        return float(np.max(np.abs(amounts) / np.where(terms > 0.0, terms, np.inf)))
 
     def without_effect(self, owners: Indices) -> NDArray[np.bool_]:
         """Which variables, moved alone, did not change their owner's cost at all."""
@@ -127,7 +131,11 @@ def _fit(
     gradients, hessians = _interpolate(stencil, values, widths, last.hessians)
     step = points[0] - last.centre
     # Over a step shorter than the stencils, the slopes' own errors would swamp their change.
-    if np.any(np.abs(step) > np.maximum(widths, last.widths)):
+    # Central differences err far less.
+    blur = np.maximum(widths, last.widths) * (
+        1.0 if Detail.SLOPES in (detail, last.detail) else 1e-3
+    )
+    if np.any(np.abs(step) > blur):
         areas = np.outer(units, units)
         for player, rise in enumerate(rises):
             before, after = last.gradients[player] * units, gradients[player] * units

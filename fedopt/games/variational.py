@@ -26,14 +26,14 @@ class Solution:
 def solve_nearby(jacobian: Floats, slopes: Floats, region: Polytope) -> Solution | None:
     """The solution that Newton's method reaches from the origin, if it reaches one."""
     problem = _Balanced(jacobian, slopes, region)
-    found = problem.settle(np.zeros(len(problem.normals)))
+    found = problem.settle(problem.touching())
     return None if found is None else problem.restore(*found)
 
 
 def solve(jacobian: Floats, slopes: Floats, region: Polytope) -> Solution:
     """A solution. There is one whatever the Jacobian, as long as the region is bounded."""
     problem = _Balanced(jacobian, slopes, region)
-    found = problem.settle(np.zeros(len(problem.normals)))
+    found = problem.settle(problem.touching())
     if found is None:
         step, multipliers = problem.pivot()
         found = problem.settle(np.sign(multipliers)) or (step, multipliers)
@@ -69,6 +69,11 @@ class _Balanced:
     def restore(self, step: Floats, multipliers: Floats) -> Solution:
         inside = np.clip(step * self.stretch, self.region.lower, self.region.upper)
         return Solution(inside, (multipliers / self.lengths)[len(step) :])
+
+    def touching(self) -> Floats:
+        """The limits that the origin is on: the best guess at those that will bind."""
+        near = _ROUNDING / self.lengths
+        return 1.0 * (self.high <= near) - 1.0 * (self.low >= -near)
 
     def settle(self, sides: Floats) -> tuple[Floats, Floats] | None:
         """Primal-dual active sets. `sides` guesses which limit of each row binds: -1, 0 or 1."""
