@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import os
 import sqlite3
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -46,9 +45,10 @@ class Database:
     def __init__(self, path: Path | None, form: Format, *, read_only: bool = False) -> None:
         self.path = path
         with _explained(path):
-            if path is not None:
-                # Made here because SQLite would make it readable by everyone.
-                os.close(os.open(path, os.O_RDONLY | (0 if read_only else os.O_CREAT), 0o600))
+            if path is not None and not path.exists():
+                if read_only:
+                    raise FileNotFoundError
+                path.touch(mode=0o600)  # SQLite would make it readable by everyone.
             self._connection = sqlite3.connect(path or "", isolation_level=None)
             try:
                 self._check_format(form, read_only)
@@ -75,6 +75,7 @@ class Database:
             )
         run("PRAGMA synchronous=NORMAL")
         run("PRAGMA cache_size=-512")
+        run("PRAGMA wal_autocheckpoint=4000")  # Each checkpoint waits for the disk twice.
         if read_only:
             run("PRAGMA query_only=ON")
             run("BEGIN")  # One consistent view of a file that is still being written.

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 from fedopt.database import sole_use
 from fedopt.errors import SetupError
 from fedopt.evaluation import open_evaluator
-from fedopt.objectives.function import fingerprint
+from fedopt.objectives.identity import fingerprint
 from fedopt.party_file import PartyFile
 from fedopt.privacy.ledger import Ledger
 from fedopt.protocol.answering import Seat

@@ -21,9 +21,9 @@ class Ticker:
         self._logged_at = time.monotonic()
         self._logged = ""
 
-    def tick(self) -> None:
+    def tick(self, *, at_once: bool = False) -> None:
         now = time.monotonic()
-        if now < self._brisk_at or not log.isEnabledFor(logging.INFO):
+        if (now < self._brisk_at and not at_once) or not log.isEnabledFor(logging.INFO):
             return
         self._brisk_at = now + _BRISK_SECONDS
         line = self._describe()

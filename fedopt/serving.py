@@ -187,6 +187,8 @@ class _Conversation:
                 self._link.send(wire.encode(reply))
             if type(reply) is wire.Answer:
                 self._nudge_gap = _FIRST_NUDGE_SECONDS
+            else:  # The line may stand for hours while the first points are evaluated.
+                self._ticker.tick(at_once=True)
 
     def _decline(self, reason: Reason, where: str = "") -> None:
         self._link.send(wire.encode(wire.Decline(self._side.nonce, int(reason), where)))

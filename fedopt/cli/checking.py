@@ -15,7 +15,7 @@ from fedopt.cli.terminal import Outcome
 from fedopt.deployment import coordinator_key, listening_address, party_key
 from fedopt.errors import SetupError
 from fedopt.evaluation import open_evaluator, read_value
-from fedopt.objectives.function import fingerprint
+from fedopt.objectives.identity import fingerprint
 from fedopt.party_file import PartyFile
 from fedopt.privacy.budget import describe_budget
 from fedopt.privacy.gaussian import Gaussian

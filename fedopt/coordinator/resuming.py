@@ -13,7 +13,7 @@ from fedopt.coordinator.tally import Tally
 from fedopt.errors import SetupError, StateError
 from fedopt.journal import Journal
 from fedopt.limits import MAX_POINTS_PER_ROUND
-from fedopt.objectives.function import fingerprint
+from fedopt.objectives.identity import fingerprint
 from fedopt.privacy.entropy import Entropy
 from fedopt.protocol.messages import NONCE_BYTES
 from fedopt.protocol.offers import Offer

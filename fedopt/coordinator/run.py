@@ -48,7 +48,7 @@ log = logging.getLogger("fedopt.coordinator")
 Observer: TypeAlias = Callable[[Floats, Floats, Mapping[str, bytes]], None]
 """Gets each round's points, f's values there, and each party's lanes as they came off the wire."""
 
-_GOODBYE_SECONDS = 10.0
+_GOODBYE_SECONDS = 15.0
 _LOOK_SECONDS = 0.05
 _ATTEMPTS = 3
 _OUT_OF_RANGE = (
@@ -110,7 +110,7 @@ class Coordinator:
         self._ticker = Ticker(self._describe)
         self._unrecorded: _Answered | None = None
         self._sends_public = self._level_is_known = False
-        self._look_at = 0.0
+        self._look_at = self._note_best_at = 0.0
         limit = math.inf if controls.deadline is None else controls.deadline
         self._deadline = time.monotonic() + limit
 
@@ -217,7 +217,8 @@ class Coordinator:
             told, seconds = to_bytes(answered.told), to_bytes(answered.seconds)
             stored = StoredRound(answered.number, kept, fresh, told, answered.least)
             self._journal.add_round(stored, tally.nfev, self._radius(), tally.improvement, seconds)
-            if time.monotonic() >= self._look_at:
+            if (now := time.monotonic()) >= self._note_best_at:
+                self._note_best_at = now + _LOOK_SECONDS
                 self._journal.set(best=self._solver.result()["x"])
         self._journal.flush()
 

@@ -1,20 +1,20 @@
-"""A Python function as the objective, and a fingerprint that shows when one has changed."""
+"""A Python function that a settings file names."""
 
 from __future__ import annotations
 
 import functools
-import hashlib
 import importlib.util
 import sys
 import traceback
 import types
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from fedopt.errors import SetupError
+from fedopt.objectives.identity import digest, ingredients
 from fedopt.settings import Section, suggest
 
 
@@ -55,7 +55,9 @@ class FileFunction:
 
     @property
     def fingerprint(self) -> str:
-        return _digest([self._source(), fingerprint(self.function).encode()])
+        """Of the file, and of the arrays that it loaded. A Python upgrade leaves it alone."""
+        arrays = [part for part in ingredients(self.function) if isinstance(part, np.ndarray)]
+        return digest([self._source(), *arrays])
 
     def _source(self) -> bytes:
         try:
@@ -77,7 +79,7 @@ def load_function(section: Section, key: str) -> FileFunction:
 @functools.cache
 def _import_file(path: Path, source: bytes) -> types.ModuleType:
     # Two parties' files may share a name, so the module is named after the whole path.
-    name = f"_fedopt_{_digest([bytes(path)])[:12]}"
+    name = f"_fedopt_{digest([bytes(path)])[:12]}"
     spec = importlib.util.spec_from_file_location(name, path)
     assert spec is not None
     module = sys.modules[name] = importlib.util.module_from_spec(spec)
@@ -85,57 +87,3 @@ def _import_file(path: Path, source: bytes) -> types.ModuleType:
         sys.path.append(str(path.parent))
     exec(compile(source, path, "exec", dont_inherit=True), vars(module))
     return module
-
-
-def fingerprint(objective: object) -> str:
-    """A hash of a callable's code, and of the numbers, text and arrays that it refers to.
-
-    Lists, dictionaries and files that it reads are not followed.
-    """
-    own = getattr(objective, "fingerprint", None)
-    return own if isinstance(own, str) else _digest(_parts(objective, set()))
-
-
-def _digest(parts: list[bytes] | Iterator[bytes]) -> str:
-    total = hashlib.sha256()
-    for part in parts:
-        total.update(hashlib.sha256(part).digest())
-    return total.hexdigest()
-
-
-def _parts(value: object, seen: set[int]) -> Iterator[bytes]:
-    if isinstance(value, (int, float, str, bytes, np.number)):
-        yield repr(value).encode()
-    elif isinstance(value, np.ndarray) and not value.dtype.hasobject:
-        yield value.tobytes()
-    elif isinstance(value, types.CodeType):
-        yield value.co_code + " ".join(value.co_names).encode()
-        yield from _parts(value.co_consts, seen)
-    elif isinstance(value, tuple):
-        for item in value:
-            yield from _parts(item, seen)
-    elif callable(value) and id(value) not in seen:
-        seen.add(id(value))
-        yield from _parts(_ingredients(value), seen)
-
-
-def _ingredients(function: object) -> tuple[object, ...]:
-    if isinstance(function, functools.partial):
-        return function.func, function.args, tuple(function.keywords.values())
-    if isinstance(function, types.MethodType):
-        return function.__func__, *getattr(function.__self__, "__dict__", {}).values()
-    if isinstance(function, types.FunctionType):
-        names = function.__globals__
-        used = [names[name] for name in function.__code__.co_names if name in names]
-        # Libraries hold state of their own, so only this module's functions are followed.
-        home = function.__module__
-        own = [v for v in used if not callable(v) or getattr(v, "__module__", home) == home]
-        cells = [cell.cell_contents for cell in function.__closure__ or () if cell != _EMPTY_CELL]
-        return function.__code__, function.__defaults__, *own, *cells
-    call = getattr(function, "__call__", None)  # noqa: B004
-    if isinstance(call, types.MethodType):
-        return (call,)
-    return (getattr(function, "__name__", type(function).__name__),)
-
-
-_EMPTY_CELL = types.CellType()

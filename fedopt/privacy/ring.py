@@ -8,9 +8,13 @@ The check lane's flag bits are zero. So is its value, unless a point has sunk ou
 
 from __future__ import annotations
 
-import functools
+import itertools
 import math
+import struct
 from collections.abc import Iterable, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
 
 from fedopt.privacy.entropy import Entropy
 
@@ -19,8 +23,9 @@ LANE_BYTES = 40
 # Differences of sums over the most parties, each scaled by up to 4, stay below 2**127.
 LARGEST_VALUE = 1e34
 
-_FLAG_BYTES = 8
-_NO_FLAGS = bytes(_FLAG_BYTES)
+_LANE = struct.Struct("<Q32s")
+_NO_FLAGS = bytes(8)
+_DIGIT_BITS = np.array(32)  # NumPy would convert a plain integer anew at every use.
 _VALUE_BITS = (1 << 256) - 1
 _HALF = 1 << 255
 _UNIT = 2.0**FRACTION_BITS
@@ -52,7 +57,7 @@ def pack(values: Sequence[int | None], entropy: Entropy, *, sunk: bool = False) 
         else _NO_FLAGS + (value & _VALUE_BITS).to_bytes(32, "little")
         for value in values
     ]
-    return b"".join(lanes) + _NO_FLAGS + (entropy(32) if sunk else bytes(32))
+    return b"".join([*lanes, _NO_FLAGS, entropy(32) if sunk else bytes(32)])
 
 
 def checks_out(lanes: bytes) -> bool:
@@ -65,44 +70,28 @@ def reports_sinking(lanes: bytes) -> bool:
 
 
 def unpack(lanes: bytes) -> list[int | None]:
-    return [
-        int.from_bytes(lanes[start + _FLAG_BYTES : start + LANE_BYTES], "little")
-        if lanes.startswith(_NO_FLAGS, start)
-        else None
-        for start in range(0, len(lanes) - LANE_BYTES, LANE_BYTES)
-    ]
+    pairs = _LANE.iter_unpack(lanes[:-LANE_BYTES])
+    return [None if flags else int.from_bytes(value, "little") for flags, value in pairs]
 
 
 def combine(size: int, plus: Iterable[bytes], minus: Iterable[bytes] = ()) -> bytes:
-    """Adds and subtracts answers or masks of `size` bytes, each lane modulo 2**320."""
-    even, odd, headroom = _lane_masks(size)
-    # A carry that crossed into the next lane would show how many parties' values were negative.
-    # So every other lane is summed apart, with its neighbour's place as room for the carries.
-    whole = evens = 0
-    for term in plus:
-        number = int.from_bytes(term, "little")
-        whole += number
-        evens += number & even
-    for term in minus:
-        number = int.from_bytes(term, "little")
-        whole -= number
-        evens -= number & even
-    total = ((evens + headroom) & even) | ((whole - evens + (headroom << 320)) & odd)
-    return total.to_bytes(size, "little")
+    """Adds and subtracts answers or masks of `size` bytes, each lane modulo 2**320.
+
+    A carry that crossed into the next lane would show how many parties' values were negative.
+    """
+    totals = _digit_sums(size, plus)
+    if minus:
+        totals -= _digit_sums(size, minus)
+    digits = totals.reshape(-1, LANE_BYTES // 4).T
+    for lower, higher in itertools.pairwise(digits):
+        higher += lower >> _DIGIT_BITS
+    return totals.astype("<u4").tobytes()
 
 
-@functools.lru_cache(maxsize=8)
-def _lane_masks(size: int) -> tuple[int, int, int]:
-    def repeated(pair: bytes, length: int) -> int:
-        return int.from_bytes((pair * (length // len(pair) + 1))[:length], "little")
-
-    full, empty = b"\xff" * LANE_BYTES, bytes(LANE_BYTES)
-    lender = empty + (2**32).to_bytes(LANE_BYTES, "little")  # Pays the borrows of a subtraction.
-    return (
-        repeated(full + empty, size),
-        repeated(empty + full, size),
-        repeated(lender, size + LANE_BYTES),
-    )
+def _digit_sums(size: int, terms: Iterable[bytes]) -> NDArray[np.int64]:
+    digits = np.frombuffer(b"".join(terms), "<u4").reshape(-1, size // 4)
+    sums: NDArray[np.int64] = np.add.reduce(digits, 0, np.int64)
+    return sums
 
 
 def above_least(values: Sequence[int | None]) -> tuple[list[float], float]:

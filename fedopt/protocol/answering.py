@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import operator
 import struct
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -28,6 +29,7 @@ Evaluate: TypeAlias = Callable[[Sequence[Floats]], Iterator[tuple[int, Any]]]
 """Yields each point's index and what the objective returned there, as each one finishes."""
 
 _SETTINGS = struct.Struct("<IIddI")
+_ORDER = operator.itemgetter(0)
 
 
 @dataclass(frozen=True)
@@ -114,7 +116,7 @@ class Answerer:
         ledger, before = self._seat.ledger, self._known
         if query.stage != self._stage:
             before = {}
-        known = {row: before[row] for row in rows if row in before}
+        known = before.copy()
         missing: dict[bytes, bool] = {}
         for row in [row for row in rows if row not in known]:
             self._box.check(row)
@@ -134,8 +136,9 @@ class Answerer:
             known[row] = self._prepared(*stored, query.stage)
             if done < len(new):  # The last one shares the answer's commit.
                 ledger.flush()
-        self._known, self._stage = known, query.stage
-        return [known[row] for row in rows]
+        points = [known[row] for row in rows]
+        self._known, self._stage = dict(zip(rows, points, strict=True)), query.stage
+        return points
 
     def _check_point_limit(self, novel: int) -> None:
         policy = self._seat.party.policy
@@ -202,7 +205,7 @@ class Answerer:
             self._run,
             query.round,
             values,
-            [value for _, value, fixed in sorted(points) if fixed is not None],
+            [value for _, value, fixed in sorted(points, key=_ORDER) if fixed is not None],
             totals=totals,
             gamma_only=gamma_only,
             entropy=self._seat.entropy,

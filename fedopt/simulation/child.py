@@ -40,14 +40,14 @@ def main() -> None:
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     sys.stdout.reconfigure(line_buffering=True)  # type: ignore[union-attr]
     job: Job = pickle.load(parent)
-    _end_with_parent(parent.fileno())
+    _end_with_parent(parent.fileno(), lifeline=int(sys.argv.pop()))
     try:
         outcome = {"budget": _take_part(job)}
     except Exception as error:
         outcome = _describe_failure(error)
     sys.stdout.flush()
     with report:
-        json.dump(outcome, report)
+        print(json.dumps(outcome), file=report)
 
 
 def _take_part(job: Job) -> dict[str, Any]:
@@ -70,8 +70,8 @@ def _describe_failure(error: Exception) -> dict[str, Any]:
     return {"error": ObjectiveError.__name__, "message": f"{summary}\n\n{''.join(lines)}"}
 
 
-def _end_with_parent(pipe: int) -> None:
-    """The pipe closes when the parent dies, however it dies. This process's group then ends."""
+def _end_with_parent(pipe: int, lifeline: int) -> None:
+    """Both pipes close when the parent dies, however it dies. This process's group then ends."""
 
     def watch() -> None:
         os.read(pipe, 1)
@@ -84,6 +84,7 @@ def _end_with_parent(pipe: int) -> None:
         import fcntl
 
         # The kernel's own signal, because an objective that holds the GIL starves the thread.
-        fcntl.fcntl(pipe, fcntl.F_SETOWN, -os.getpgrp())
-        fcntl.fcntl(pipe, fcntl.F_SETSIG, signal.SIGKILL)
-        fcntl.fcntl(pipe, fcntl.F_SETFL, fcntl.fcntl(pipe, fcntl.F_GETFL) | os.O_ASYNC)
+        # Any write would set it off too, so it has a pipe of its own.
+        fcntl.fcntl(lifeline, fcntl.F_SETOWN, -os.getpgrp())
+        fcntl.fcntl(lifeline, fcntl.F_SETSIG, signal.SIGKILL)
+        fcntl.fcntl(lifeline, fcntl.F_SETFL, fcntl.fcntl(lifeline, fcntl.F_GETFL) | os.O_ASYNC)

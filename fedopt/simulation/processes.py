@@ -29,13 +29,16 @@ class PartyProcess:
         self.name = name
         self._report: dict[str, Any] | None = None
         search_path = json.dumps([os.path.abspath(entry) for entry in sys.path])
+        lifeline, self._lifeline = os.pipe()
         self._process = subprocess.Popen(
-            [sys.executable, "-P", "-c", _BOOT, search_path],
+            [sys.executable, "-P", "-c", _BOOT, str(lifeline), search_path],
+            pass_fds=[lifeline] if sys.platform == "linux" else [],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env=os.environ | thread_settings(company),
             start_new_session=True,  # Ctrl-C is the parent's to handle.
         )
+        os.close(lifeline)
 
     def send(self, job: Job) -> None:
         assert self._process.stdin is not None
@@ -53,7 +56,7 @@ class PartyProcess:
         """Waits for the party's last word, and raises it if it is an error."""
         assert self._process.stdout is not None
         if self._report is None:
-            text = self._process.stdout.read()
+            text = self._process.stdout.readline()
             with contextlib.suppress(subprocess.TimeoutExpired):
                 self._process.wait(_EXIT_SECONDS)  # Lets the objective's files close.
             self._report = json.loads(text or "{}")
@@ -70,6 +73,7 @@ class PartyProcess:
 
     def close(self) -> None:
         self._end_group()
+        os.close(self._lifeline)
         with contextlib.suppress(BrokenPipeError), self._process:
             pass  # Leaving the block closes the pipes and reaps the process.
 

@@ -101,7 +101,7 @@ def test_a_constrained_game_runs_from_files_once_the_players_allow_it(make_lab):
     lab = make_lab(costs, top='kind = "game"', study=shared)
     for name in lab.names:
         lab.edit(name, "study.toml", "x0 = -1.2", 'x0 = { start = 0, owner = "north" }')
-        lab.edit(name, "study.toml", "x1 = 1", 'x1 = { start = 0, owner = "south" }')
+        lab.edit(name, "study.toml", "x1 = 1\n", 'x1 = { start = 0, owner = "south" }\n')
     refused = lab.command("north", "check", "party.toml", "--offline")
     assert (refused.code, "require_masking = false" in refused.log) == (4, True)
     for name in lab.parties:

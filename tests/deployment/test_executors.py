@@ -1,5 +1,7 @@
 import functools
 import os
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -8,7 +10,7 @@ import pytest
 from lab import COORDINATOR, wait_until
 
 import fedopt
-from fedopt.objectives.function import fingerprint
+from fedopt.objectives.identity import fingerprint
 
 SIGNING = "(HERE / f'{os.getpid()}.pid').touch()\n"
 SOLVED = pytest.approx([1, 1], abs=1e-4)
@@ -75,6 +77,19 @@ def test_both_sides_start_from_python_with_functions_and_executors(lab):
         )
     assert result.x == pytest.approx([2, 4], abs=1e-4)
     assert north.result().x.tolist() == south.result().x.tolist() == result.x.tolist()
+
+
+def test_a_files_fingerprint_follows_its_data_but_not_its_process(lab):
+    script = "import sys; from pathlib import Path; from fedopt.settings import Section\n"
+    script += "from fedopt.objectives.function import load_function\n"
+    script += "print(load_function(Section({'f': 'f.py:f'}, Path('x')), 'f').fingerprint)"
+    source = "import os, numpy\nPID, DATA = os.getpid(), numpy.loadtxt('data')\n"
+    (lab.folder / "f.py").write_text(source + "def f(x): return DATA @ x + 0 * PID")
+    prints = []
+    for data in ("1 2", "1 2", "1 3"):
+        (lab.folder / "data").write_text(data)
+        prints.append(subprocess.check_output([sys.executable, "-c", script], cwd=lab.folder))
+    assert prints[0] == prints[1] != prints[2]
 
 
 def test_a_fingerprint_follows_a_functions_code_and_data():

@@ -53,12 +53,17 @@ def test_signals_end_each_side_resumably_and_state_is_for_one_process(lab):
 
 
 def test_a_deadline_gives_the_best_point_and_the_same_command_resumes(lab):
+    lab.edit(
+        "south", "cost.py", "note(x)\n    return", "time.sleep(0.06 * (x[0] < -0.9))\n    return"
+    )
     stall_midway(lab)
+    running_best = read_journal(lab.journal).best
     lab.kill(COORDINATOR)
     ended = lab.command(COORDINATOR, COORDINATOR, "--deadline", "1")
     assert (ended.code, ended.data["status"]) == (8, fedopt.Status.DEADLINE)
     assert "waiting for north" in ended.data["message"]
     a, b = ended.data["x"]
+    assert running_best != [-1.2, 1]
     assert 100 * (b - a * a) ** 2 + (1 - a) ** 2 < 10  # It is 24.2 at the start.
     lab.path("north", "hold").unlink()
     lab.start(COORDINATOR)
