@@ -48,13 +48,17 @@ class Design(NamedTuple):
 
     def slope(self, values: Floats, noise: float, hessian: Floats) -> Slope | None:
         """The least-squares gradient at the centre, or None if too many points failed."""
-        plus, minus = values[:-LANES].reshape(2, -1)
-        spans = self.plus - self.minus
-        # Curvature adds to the rise of a pair only if a bound has made it lopsided.
-        middles = (self.plus + self.minus) / 2 - self.centre
-        rises = plus - minus - np.sum(middles @ hessian * spans, axis=1)
+        ends = np.array([self.plus, self.minus])
+        heights = values[:-LANES].reshape(2, -1)
+        # The centre stands in for an end that failed.
+        failed = np.isnan(heights)
+        ends[failed] = self.centre
+        heights = np.where(failed, values[-LANES:].mean(), heights)
+        spans, middles = ends[0] - ends[1], ends.mean(axis=0) - self.centre
+        # Curvature adds to the rise of a pair only if a bound or a failure has made it lopsided.
+        rises = heights[0] - heights[1] - np.sum(middles @ hessian * spans, axis=1)
         worked = np.isfinite(rises)
-        sizes = np.abs(spans).max(axis=0)
+        sizes = np.abs(self.plus - self.minus).max(axis=0)
         rows = spans[worked] / sizes
         if len(rows) < len(sizes) or np.linalg.matrix_rank(rows) < len(sizes):
             return None
@@ -81,7 +85,7 @@ def spread_design(
     """
     stiffness = np.sqrt(np.diag(hessian))
     # Closer points than this would differ by little more than rounding.
-    radius = max(radius, 1e-9 * float((np.abs(x) * stiffness).max()))
+    radius = max(radius, 1e-10 * float((np.abs(x) * stiffness).max()))
     reach = radius * np.linalg.norm(whitener(hessian), axis=0)
     roomy = (box.lower <= x - reach) & (x + reach <= box.upper)
     frame = radius * whitener(hessian[np.ix_(roomy, roomy)])

@@ -26,9 +26,9 @@ ROOM_FOR_DIFFERENCES = math.sqrt(1 - 2 * WEIGHT**2)
 _COUNT = np.array([1.0, -1.0, 0.0]) / math.sqrt(2)
 _LOAD = np.array([1.0, 1.0, -2.0]) / math.sqrt(6)
 _IDLE = 1e-5
+# The solver aims at a mean load of at most the first, and discards a batch above the second.
 _MOST_LOAD = 0.4
 _OVERLOAD = 0.7
-_LOAD_FACTOR = 1.05
 
 
 class _Reading(NamedTuple):
@@ -75,6 +75,7 @@ class Gauge:
         self._last = None
         if np.isfinite(lanes).all():
             self._last = _Reading(float(lanes @ _COUNT), float(lanes @ _LOAD), noise / unit)
+        if self._last is not None and not self.has_lost_the_units:
             self._precision += self._last.error**-2
             self._weighted_units += self._last.units * self._last.error**-2
 
@@ -93,6 +94,12 @@ class Gauge:
         """Whether the last batch surely had most units clipped."""
         load, error = self._mean_load()
         return load - 2 * error > _OVERLOAD
+
+    @property
+    def has_lost_the_units(self) -> bool:
+        """Whether no unit's loss varied over the last batch, as when all of them are NaN."""
+        last = self._last
+        return last is not None and last.units < 2.5 * last.error < self._units() / 3
 
     @property
     def summed_lengths(self) -> float:
@@ -126,7 +133,7 @@ class Gauge:
         """The more the units outweigh the noise, the less clipping is worth its bias."""
         if not self.is_readable:
             return _MOST_LOAD
-        return min(_MOST_LOAD, _LOAD_FACTOR * math.pow(self._noise_in_units / self._units(), 0.25))
+        return min(_MOST_LOAD, 1.05 * math.pow(self._noise_in_units / self._units(), 0.25))
 
 
 def _before_clipping(load: float) -> float:

@@ -51,7 +51,10 @@ class Model:
         if evidence.offsets.any():
             self._curvature.fit(evidence, hopeful=hopeful)
             self.hessian = self._curvature.hessian
-            evidence = self._evidence(best)
+        self.move_to(best)
+
+    def move_to(self, best: Floats) -> None:
+        evidence = self._evidence(best)
         shares = np.linalg.solve(evidence.weights.sum(axis=0), evidence.weights)
         noises = np.array([slope.covariance for slope in self._seen])
         covariance = (shares @ noises @ shares.transpose(0, 2, 1)).sum(axis=0)

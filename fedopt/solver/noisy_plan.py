@@ -37,19 +37,19 @@ class Plan:
     def is_out_of_evaluations(self) -> bool:
         return self.rounds < MAX_ROUNDS and not self._affordable_rounds()
 
-    @property
-    def is_exploring(self) -> bool:
-        return self._unspent > 1 - _EXPLORING_PART
+    def may_explore(self, *, is_paying: bool) -> bool:
+        part = 2 * _EXPLORING_PART if is_paying else _EXPLORING_PART
+        return self._unspent > 1 - part
 
     def most_frames(self) -> int:
         """How many frames of pairs this round can have without costing a later round."""
         points = (self._maxfev - self.nfev) // self.rounds_left
         return min(MAX_FRAMES, (points - LANES) // self._frame_size)
 
-    def share_for(self, signal_to_noise: float) -> float:
+    def share_for(self, signal_to_noise: float, *, exploring: bool) -> float:
         """Less than the last round's share while the slope is plain, and more as it fades."""
         share = self.share * min(max(_AMPLE_SIGNAL / max(signal_to_noise, 1.0), 0.5), 1.25)
-        return min(share, max(self.share, _MOST_WHILE_EXPLORING)) if self.is_exploring else share
+        return min(share, max(self.share, _MOST_WHILE_EXPLORING)) if exploring else share
 
     def begin_round(self, wish: float) -> None:
         """Takes the share nearest to `wish` that lets the rounds left use the budget up."""

@@ -8,14 +8,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Generator
-from typing import TypeAlias, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fedopt.arrays import Floats
 from fedopt.solver.interface import Status
 from fedopt.solver.noisy_design import Box, Slope, spread_design, whitener
-from fedopt.solver.noisy_gauge import Gauge
+from fedopt.solver.noisy_gauge import LANES, Gauge
 from fedopt.solver.noisy_model import Model
 from fedopt.solver.noisy_plan import FIRST_SHARE, MAX_FRAMES, Plan
 
@@ -27,9 +28,11 @@ Rounds: TypeAlias = Generator[Floats, Floats, T]
 _FIRST_SPREAD = 0.3
 _MOST_FAILURES_AT_START = 6
 _EXPANSION = 4.0
-_BALANCE = 1.1
-_WIDEST = 0.6
+# A detour is at most this part of the distance travelled. It grows, up to _BOLDEST times, while
+# each fit shortens lengths to less than _FLATTER of what they were.
 _FARTHEST_DETOUR = 0.25
+_BOLDEST = 3.0
+_FLATTER = 0.92
 
 
 class Search:
@@ -48,7 +51,11 @@ class Search:
         # with it. One is wanted for the next batch, and one was used in the last.
         self._wanted_spread = self._used_spread = _FIRST_SPREAD
         self._radius = 0.0
+        self._boldness = 1.0
+        # A point at which the sum had a value, and whether some other point has had none.
+        self._safe = start
         self._met_failure = False
+        self._retreated_in: int | None = None
 
     def run(self) -> Rounds[Status]:
         if not len(self._start):
@@ -92,27 +99,40 @@ class Search:
         self._radius *= self._follow_metric(before, model.hessian)
 
     def _take_a_step(self, model: Model) -> Rounds[None]:
-        old, hessian, exploring = model.slope, model.hessian, self._plan.is_exploring
+        old, hessian = model.slope, model.hessian
+        exploring = self._plan.may_explore(is_paying=self._boldness > 1)
         target = model.next_point(self._radius)
         centre = self._stray_from(target, model) if exploring else target
-        share = self._plan.share_for(model.signal_to_noise())
+        share = self._plan.share_for(model.signal_to_noise(), exploring=exploring)
+        spread = self._wanted_spread
         seen = yield from self._measure(centre, hessian, self._widest(model, centre), share)
         if seen is None or self._gauge.is_overloaded:
-            self._radius = model.length(centre - old.x) / 3 or self._radius
+            self._retreat(model, centre, spread)
             return
-        step = target - old.x
-        before, (after, error) = old.along(step)[0], seen.along(step)
-        after -= float(step @ hessian @ (centre - target))
-        error += model.length(step) * model.length(centre - target) / math.sqrt(len(step))
-        overshot = after > -0.7 * before + 2 * error
-        model.absorb(seen, old.x if overshot else target, hopeful=exploring)
-        self.best = model.slope.x
-        self._follow_metric(hessian, model.hessian)
-        if length := model.length(step):
-            radius = self._radius * length / math.sqrt(step @ hessian @ step)
-            radius = length / 2 if overshot else _new_radius(radius, length, before, after, error)
+        trial = _judge(model, target, seen)
+        model.absorb(seen, old.x if trial.overshot else target, hopeful=exploring)
+        if not trial.overshot:
+            self._safe = centre
+        self.best = self._safe if self._met_failure else model.slope.x
+        is_flatter = self._follow_metric(hessian, model.hessian) < _FLATTER
+        self._boldness = min(max(self._boldness * (2 if is_flatter else 0.5), 1.0), _BOLDEST)
+        if trial.length:
+            stretch = model.length(target - old.x) / trial.length
             # A step that is lost in the noise says nothing against the model.
-            self._radius = max(radius, model.uncertainty())
+            least = min(self._radius, model.uncertainty() / stretch)
+            most = self._radius if self._retreated_in == self._plan.rounds - 1 else math.inf
+            self._radius = stretch * min(max(trial.new_radius(self._radius), least), most)
+
+    def _retreat(self, model: Model, centre: Floats, spread: float) -> None:
+        """From a point that failed or was far steeper than expected, to one known to work."""
+        self.best = self._safe
+        model.move_to(self._safe)
+        distance = model.length(centre - self._safe)
+        if distance > self._used_spread:  # The step was at fault, not the spread.
+            self._wanted_spread = spread
+        self._radius = distance / 3 or self._radius
+        self._boldness = 1.0
+        self._retreated_in = self._plan.rounds
 
     def _stray_from(self, target: Floats, model: Model) -> Floats:
         """A point near `target`: only moves that are longer than the noise show the curvature."""
@@ -121,6 +141,7 @@ class Search:
             _FARTHEST_DETOUR * model.length(target - self._start),
             self._radius,
         )
+        wanted *= self._boldness
         missing = math.sqrt(max(wanted**2 - model.length(target - model.slope.x) ** 2, 0.0))
         direction = self._turns.normal(size=len(target))
         detour = missing / np.linalg.norm(direction) * direction @ whitener(model.hessian)
@@ -136,7 +157,7 @@ class Search:
         doubling = self._gauge.summed_lengths / (self._used_spread * math.sqrt(2 * variables))
         extent = max(model.length(centre - self._start), doubling)
         balanced = math.cbrt(self._noise * extent * math.sqrt(variables / (2 * MAX_FRAMES)))
-        return min(_BALANCE * balanced, _WIDEST * extent) or self._used_spread
+        return min(1.1 * balanced, 0.6 * extent) or self._used_spread
 
     def _measure(
         self, centre: Floats, hessian: Floats, widest: float, share: float, *, settled: bool = True
@@ -150,10 +171,11 @@ class Search:
         self._plan.end_round(len(values))
         noise = self._noise / math.sqrt(self._plan.share)
         self._gauge.read(values, noise)
-        seen = design.slope(values, noise, hessian)
-        self._met_failure |= bool(np.isnan(values).any())
+        is_lost = np.isnan(values[-LANES]) or self._gauge.has_lost_the_units
+        seen = None if is_lost else design.slope(values, noise, hessian)
+        self._met_failure |= bool(is_lost or np.isnan(values).any())
         self._used_spread = radius * math.sqrt(frames)
-        widening = 0.3 if seen is None else self._gauge.widening(settled=settled)
+        widening = 0.5 if seen is None else self._gauge.widening(settled=settled)
         self._wanted_spread = self._used_spread * widening
         return seen
 
@@ -167,26 +189,61 @@ class Search:
     def _finish(self, model: Model) -> Status:
         last = model.next_point(self._radius)
         travelled = model.length(last - self._start)
-        if travelled < model.uncertainty():
+        is_level = model.signal_to_noise() < 10
+        if is_level and travelled < model.uncertainty():
             return self._stay_at_start()
         # No round checks the last step, so it is left out if the objective is known to fail.
         if not self._met_failure:
-            self.best = last
-        to_go = model.length(model.next_point(travelled) - model.slope.x)
-        if model.signal_to_noise() < 10 or to_go < 0.1 * travelled:
+            self.best = np.where(is_level & self._has_only_drifted(model, last), self._start, last)
+        if is_level or model.length(model.next_point(travelled) - model.slope.x) < 0.1 * travelled:
             return Status.CONVERGED
         return Status.MAXFEV if self._plan.is_out_of_evaluations else Status.BUDGET_SPENT
+
+    def _has_only_drifted(self, model: Model, x: Floats) -> NDArray[np.bool_]:
+        """Variables that went far, but to no more effect than noise: the loss may ignore them."""
+        moves = np.abs(x - self._start)
+        effects = moves * np.sqrt(np.diag(model.hessian))
+        noise = model.uncertainty() / math.sqrt(len(x))
+        drifted: NDArray[np.bool_] = (moves > 4 * self._scales) & (effects < 6 * noise)
+        return drifted
 
     def _stay_at_start(self) -> Status:
         """With enough units to have shown any real slope, the start is a minimum."""
         self.best = self._start
-        return Status.CONVERGED if self._gauge.is_ample else Status.BUDGET_TOO_SMALL
+        is_minimum = self._gauge.is_ample and self._retreated_in is None
+        return Status.CONVERGED if is_minimum else Status.BUDGET_TOO_SMALL
 
 
-def _new_radius(radius: float, length: float, before: float, after: float, error: float) -> float:
-    """From the slopes along an accepted step at its two ends, and the error of the second."""
-    if after < 0.3 * before - error:
-        return max(radius, _EXPANSION * length)
-    if after < error:
-        return max(radius, 1.5 * length)
-    return max(radius / 2, length)
+class _Trial(NamedTuple):
+    """A step's length, the slopes along it at its two ends, and the error of the second."""
+
+    length: float
+    before: float
+    after: float
+    error: float
+
+    @property
+    def overshot(self) -> bool:
+        """Rounds have no common level, so the slopes must tell whether the loss rose."""
+        return self.after > -0.7 * self.before + 2 * self.error
+
+    def new_radius(self, radius: float) -> float:
+        if self.overshot:
+            return self.length / 2
+        if self.after < 0.3 * self.before - self.error:
+            return max(radius, _EXPANSION * self.length)
+        if self.after < self.error:
+            return max(radius, 1.5 * self.length)
+        return max(radius / 2, self.length)
+
+
+def _judge(model: Model, target: Floats, seen: Slope) -> _Trial:
+    """The step to `target`, from a slope that may have been measured on a detour."""
+    step, detour = target - model.slope.x, seen.x - target
+    after, error = seen.along(step)
+    return _Trial(
+        length=model.length(step),
+        before=model.slope.along(step)[0],
+        after=after - float(step @ model.hessian @ detour),
+        error=error + model.length(step) * model.length(detour) / math.sqrt(len(step)),
+    )
