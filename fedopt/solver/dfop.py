@@ -101,7 +101,7 @@ class DFOp:
         """How far the next step can move any one variable."""
         if self._search is None:
             return float(self._options.first_steps.max(initial=0.0))
-        return float(self._search.delta * self._search.frame.extents().max())
+        return float(self._search.radii.delta * self._search.frame.extents().max())
 
     def ask(self) -> Floats:
         """All points of the round, one per row: those kept from the last round, then the new."""

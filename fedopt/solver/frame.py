@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from fedopt.arrays import Floats
@@ -14,6 +16,7 @@ class Frame:
     def __init__(self, lengths: Floats, lower: Floats, upper: Floats) -> None:
         self.axes: Floats = np.diag(lengths)
         self.inverse: Floats = np.diag(1 / lengths)
+        self._first_lengths = lengths
         self._lower, self._upper = lower, upper
         self._is_bounded = bool(np.isfinite(lower).any() or np.isfinite(upper).any())
 
@@ -42,9 +45,48 @@ class Frame:
         extents: Floats = np.sqrt(np.einsum("ij,ij->i", self.axes, self.axes))
         return extents
 
+    def anisotropy(self) -> float:
+        """About log10 of the frame's condition number, relative to its first shape."""
+        forward = (self.axes / self._first_lengths[:, None]).ravel()
+        backward = (self.inverse * self._first_lengths).ravel()
+        return 0.5 * math.log10(forward.dot(forward) * backward.dot(backward) / forward.size)
+
     def stretch(self, directions: Floats, factors: Floats) -> Floats:
         """Stretches orthonormal columns by `factors`. Returns M, with old step = M @ new step."""
         matrix: Floats = (directions * factors).dot(directions.T)
         self.axes = self.axes.dot(matrix)
         self.inverse = (directions / factors).dot(directions.T).dot(self.inverse)
         return matrix
+
+    def narrow_to(self, widths: Floats) -> Floats | None:
+        """Shortens directions in which a unit step moves variables by well over `widths`."""
+        relative = self.axes / widths[:, None]
+        if not np.vdot(relative, relative) > len(widths):
+            return None
+        _, lengths, directions = np.linalg.svd(relative)
+        return self.stretch(directions.T, np.minimum(math.sqrt(len(widths)) / lengths, 1.0))
+
+    def widen_to(self, widths: Floats) -> Floats | None:
+        """Lengthens directions in which moves of `widths` come to more than a unit step."""
+        relative = self.inverse * widths
+        if not np.vdot(relative, relative) > 1:
+            return None
+        directions, lengths, _ = np.linalg.svd(relative)
+        return self.stretch(directions, np.maximum(lengths, 1.0))
+
+
+def stretch_factors(curvatures: Floats, doubt: float) -> Floats:
+    """How to stretch a Hessian's eigenvectors so that it comes nearer to the identity.
+
+    The full power -½ would amplify the model's errors, which then feed on themselves. So the
+    power is damped, the more the rounder the model already is, and curvatures below the model's
+    `doubt` count as equal.
+    """
+    sizes = np.abs(curvatures)
+    ordered = np.sort(sizes)
+    floor = doubt + 0.02 * ordered[(len(sizes) - 1) // 2] + 1e-10 * ordered[-1]
+    logs = np.log(sizes + (floor + 1e-300))
+    logs -= logs.sum() / len(logs)
+    spread = math.sqrt(logs.dot(logs) / len(logs))
+    factors = np.exp(logs * (-0.37 * spread / (spread + 1.0)))
+    return np.minimum(np.maximum(factors, 1 / 30), 5.0)

@@ -16,16 +16,29 @@ def geometry_step(
 ) -> Floats:
     """A step from member `centre`, within `radius` and the limits, to replace member `index`.
 
-    Steps are sought where that member's Lagrange function is large (BIGLAG). Of those, the one
-    with the largest denominator in the update of the inverse is taken (BIGDEN).
+    That member's Lagrange function grows fast along its gradient, and along the line to the
+    member itself (BIGLAG). Of the steps either way on both, the one with the largest denominator
+    in the update of the inverse is taken (BIGDEN).
     """
-    function = points.lagrange_function(index)
     origin = points.offsets[centre]
-    hessian = points.hessian(function.weights)
-    gradient = function.gradient + hessian.dot(origin)
-    steps = [trust_step(sign * gradient, sign * hessian, radius, limits) for sign in (1.0, -1.0)]
-    # The way to the old member is within convex limits, so this step always exists.
     towards = points.offsets[index] - origin
-    steps.append(towards * min(0.5, radius / math.sqrt(towards.dot(towards))))
-    sizes = [points.denominators(points.examine(centre, step))[index] for step in steps]
-    return steps[np.argmax(sizes)]
+    steepest = _with_length(points.lagrange_gradient(index, origin), radius)
+    # Half the way to the old member is within convex limits, so a step always exists.
+    towards = _with_length(towards, min(radius, 0.5 * math.sqrt(towards.dot(towards))))
+    steps = np.array((steepest, -steepest, towards, -towards))
+    if limits is not None:
+        steps = np.array([within_limits(step, limits) for step in steps])
+    step: Floats = steps[points.denominators_of_steps(centre, index, steps).argmax()]
+    return step
+
+
+def within_limits(step: Floats, limits: Limits) -> Floats:
+    """The allowed step nearest to `step`."""
+    if limits.allow(step):
+        return step
+    return trust_step(-step, np.eye(len(step)), math.sqrt(step.dot(step)), limits)
+
+
+def _with_length(vector: Floats, length: float) -> Floats:
+    norm = math.sqrt(vector.dot(vector))
+    return vector * (length / norm) if norm > 0 else vector

@@ -5,12 +5,15 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fedopt.arrays import Floats
 from fedopt.solver.options import RESOLUTION, Options
 from fedopt.solver.rounds import Indices, Round, Rounds
 
-MAX_ATTEMPTS = 12
+MAX_ATTEMPTS = 16
+# A jump by this factor between one rise and the next larger marks a penalty or an overflow.
+CLIFF = 1e17
 # Where to look for a first value if all the first points fail, in units of the first steps.
 SEARCH_DISTANCES = (3.1, 0.13, 10.7, 37.0, 0.011, 130.0)
 
@@ -21,16 +24,31 @@ class FirstSet(NamedTuple):
     rows: Indices  # Each point's row in the last round.
     steps: Floats  # The distance along each axis that proved usable.
 
+    def skew(self) -> float:
+        """The ratio of the largest to the least effect of a variable that has any."""
+        effects = np.abs(self.values[1 : len(self.steps) + 1] - self.values[0])
+        seconds = np.abs(
+            self.values[len(self.steps) + 1 : 2 * len(self.steps) + 1] - self.values[0]
+        )
+        effects[: len(seconds)] += seconds
+        return float(effects.max() / effects.min(where=effects > 0, initial=np.inf))
+
 
 def first_set(options: Options) -> Rounds[FirstSet | None]:
     """Takes one round unless points fail. Returns None if no usable set is found."""
     prober = _Prober()
     centre, steps = options.x0[options.free], options.first_steps
     moves = _axis_moves(centre, steps, options)
-    for _ in range(MAX_ATTEMPTS):
+    may_widen = options.sizes_are_guessed
+    for attempt in range(MAX_ATTEMPTS):
         points = _stencil(centre, moves, options)
         values = yield from prober.evaluate(points)
-        failed = np.isnan(values)
+        is_early = attempt < MAX_ATTEMPTS // 2
+        failed = np.isnan(values) | (is_early and _beyond_a_cliff(values))
+        may_widen = may_widen and is_early and not failed.any()
+        if may_widen and ((wider := _widened(steps, moves, values, options)) > steps).any():
+            steps, moves = wider, _axis_moves(centre, wider, options)
+            continue
         if not failed.any():
             return FirstSet(points, values, prober.rows, np.abs(moves).max(axis=0))
         if not failed[0]:
@@ -86,7 +104,35 @@ def _stencil(centre: Floats, moves: Floats, options: Options) -> Floats:
     return inside
 
 
-def _avoid_failures(centre: Floats, moves: Floats, failed: np.ndarray) -> Floats:
+def _beyond_a_cliff(values: Floats) -> NDArray[np.bool_]:
+    rises = values - np.fmin.reduce(values)
+    ladder = np.sort(rises[rises > 0])
+    edges = ladder[:-1][ladder[1:] > CLIFF * ladder[:-1]]
+    beyond: NDArray[np.bool_] = rises > edges.max() if edges.size else np.zeros(len(values), bool)
+    return beyond
+
+
+def _widened(steps: Floats, moves: Floats, values: Floats, options: Options) -> Floats:
+    """Longer steps, up to those of size 1, for variables that only happen to start near 0.
+
+    Along such an axis the objective looks like a straight line, or hardly changes at all.
+    """
+    size = len(steps)
+    if len(values) <= 2 * size:
+        return steps
+    rises = values[1 : 2 * size + 1].reshape(2, size) - values[0]
+    slopes = rises / moves * steps
+    bends = np.abs((slopes[0] - slopes[1]) / (moves[0] - moves[1])) * steps
+    steps_to_turn = np.abs(slopes[0]) / (2 * bends)
+    changes = np.abs(rises).max(axis=0)
+    weakness = np.sqrt(changes.max() / changes)
+    factors = np.maximum(np.where(weakness > 300, weakness, 0), steps_to_turn) / 4
+    widest = np.minimum(options.rhobeg, 0.4 * options.upper - 0.4 * options.lower)
+    wider = np.fmin(steps * np.where(changes > 0, factors, np.inf), widest)
+    return np.where(wider > 10 * steps, wider, steps)
+
+
+def _avoid_failures(centre: Floats, moves: Floats, failed: NDArray[np.bool_]) -> Floats:
     """A failed move goes to the side that worked; if neither did, both draw in."""
     size = len(centre)
     bad = np.zeros((2, size), dtype=bool)

@@ -69,6 +69,11 @@ class InterpolationSet:
         solution += miss.dot(self.inverse[head:])
         return Quadratic(solution[0], solution[1:head], solution[head:])
 
+    def weights(self, values: Floats) -> Floats:
+        """λ alone. For two sets of values, weights(a)·b is ½ the product of their Hessians."""
+        weights: Floats = values.dot(self.inverse[self._head :])[self._head :]
+        return weights
+
     def lagrange_function(self, index: int) -> Quadratic:
         """The least-norm quadratic that is 1 at one member and 0 at the others."""
         row = self.inverse[self._head + index]
@@ -103,6 +108,27 @@ class InterpolationSet:
         alphas = self.inverse.diagonal()[self._head :]
         return alphas * max(candidate.beta, 0.0) + candidate.lagrange * candidate.lagrange
 
+    def denominators_of_steps(self, centre: int, index: int, steps: Floats) -> Floats:
+        """σ for replacing member `index` by each row of `steps` from member `centre`."""
+        head, origin = self._head, self.offsets[centre]
+        along = steps.dot(self.offsets.T)
+        columns = np.zeros((len(steps), len(self.inverse)))
+        columns[:, 1:head] = steps
+        columns[:, head:] = along * (0.5 * along + self.offsets.dot(origin))
+        solved = columns.dot(self.inverse)
+        cross, lengths = along[:, centre], (steps * steps).sum(axis=1)
+        betas = cross * cross + lengths * (origin.dot(origin) + 2 * cross + 0.5 * lengths)
+        betas -= (columns * solved).sum(axis=1)
+        alpha, taus = self.inverse[head + index, head + index], solved[:, head + index]
+        sigmas: Floats = alpha * np.maximum(betas, 0.0) + (taus + (index == centre)) ** 2
+        return sigmas
+
+    def lagrange_gradient(self, index: int, offset: Floats) -> Floats:
+        function = self.lagrange_function(index)
+        bend = (function.weights * self.offsets.dot(offset)).dot(self.offsets)
+        gradient: Floats = function.gradient + bend
+        return gradient
+
     def replace(self, index: int, candidate: Candidate) -> None:
         """Swaps a member for the candidate, by the paper's rank-two update of H."""
         row = self._head + index
@@ -126,6 +152,15 @@ class InterpolationSet:
         vector = np.append(candidate.solved, -1.0)[None]
         self._add_to_inverse(vector, vector, 1 / candidate.beta)
         self._write_row(len(self) - 1)
+
+    def remove(self, index: int) -> None:
+        """Takes a member out; the last takes its place. Its α must be positive."""
+        row = self._head + index
+        vector = self.inverse[row][None].copy()
+        self._add_to_inverse(vector, vector, -1 / vector[0, row])
+        self.inverse, self._matrix = _without(self.inverse, row), _without(self._matrix, row)
+        self.offsets[index] = self.offsets[-1]
+        self.offsets = self.offsets[:-1]
 
     def shift_base(self, shift: Floats) -> None:
         """Moves the base to the offset `shift`. Each model on the set must be shifted too."""
@@ -193,3 +228,9 @@ def _bordered(matrix: Floats) -> Floats:
     larger = np.zeros((len(matrix) + 1, len(matrix) + 1))
     larger[:-1, :-1] = matrix
     return larger
+
+
+def _without(matrix: Floats, row: int) -> Floats:
+    matrix[row] = matrix[-1]
+    matrix[:, row] = matrix[:, -1]
+    return matrix[:-1, :-1].copy()

@@ -34,14 +34,20 @@ class QuadraticModel:
         self.gradient *= factor
         self.hessian *= factor
 
-    def update(self, points: InterpolationSet, values: Floats) -> None:
+    def update(self, points: InterpolationSet, values: Floats, *, forget: bool = False) -> None:
         """The paper's update: the least change of the Hessian that interpolates `values`.
 
         Every value may differ from the last round's, so the whole residual vector is used.
+        With `forget`, a stale Hessian is first shrunk by the factor that leaves least to change.
         """
-        residuals = values - self.values(points.offsets)
-        residuals -= residuals[values.argmin()]
-        change = points.interpolate(residuals)
+        anchor = values.argmin()
+        values = values - values[anchor]
+        predicted = self.values(points.offsets)
+        predicted -= predicted[anchor]
+        if forget and (factor := _best_shrinkage(points, predicted, values)) < 1:
+            self.rescale(factor)
+            predicted *= factor
+        change = points.interpolate(values - predicted)
         self.gradient += change.gradient
         self.hessian += points.hessian(change.weights)
 
@@ -53,6 +59,13 @@ class QuadraticModel:
         hessian = matrix.T.dot(self.hessian).dot(matrix)
         self.gradient = self.gradient.dot(matrix)
         self.hessian = 0.5 * (hessian + hessian.T)
+
+
+def _best_shrinkage(points: InterpolationSet, predicted: Floats, values: Floats) -> float:
+    """The θ >= 0 that minimises ‖∇²D‖ for the D that interpolates values - θ predicted."""
+    weights = points.weights(predicted)
+    size = float(weights.dot(predicted))
+    return max(float(weights.dot(values)) / size, 0.0) if size > 0 else 1.0
 
 
 def fit_scale(before: Floats, now: Floats) -> float:

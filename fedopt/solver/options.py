@@ -17,6 +17,9 @@ from fedopt.solver.box import read_numbers, read_start_and_bounds
 DEFAULT_RHOBEG = 0.5
 DEFAULT_RHOEND = 1e-7
 EVALUATIONS_PER_VARIABLE = 500
+POINTS_PER_VARIABLE = 8
+# A full quadratic of up to this many points (n = 6) repays the cost of keeping them all near.
+CHEAP_NPT = 28
 # Points closer than this, relative to their size, differ by little more than rounding.
 RESOLUTION = 64 * float(np.finfo(float).eps)
 
@@ -36,6 +39,7 @@ class Options:
     relative_last_step: float  # The same as a share of |x|; the larger of the two holds.
     maxfev: int
     first_npt: int
+    min_npt: int
     max_npt: int
     batch: int
     plain: bool
@@ -59,12 +63,12 @@ def read_options(
     free = upper / 2 - lower / 2 > 8 * RESOLUTION * np.abs(start) + 1e-150
     guessed = scale is None and rhobeg is None and not plain
     units = np.ones(start.size) if scale is None else _read_scale(scale, start.size)
-    sizes = np.where(np.abs(start) > 1e-100, np.abs(start), 1.0) if guessed else units
+    sizes = np.where(np.abs(start) > 1e-100, 0.5 * np.abs(start), 1.0) if guessed else units
     first, last = _read_radii(rhobeg, rhoend, plain)
     first_steps = np.maximum(first * sizes, 8 * RESOLUTION * np.abs(start))
     first_steps = np.minimum(first_steps, 0.4 * upper - 0.4 * lower)
     last_steps = last * (np.minimum(units, first_steps / first) if rhoend is None else units)
-    first_npt, max_npt = _read_npt(npt, start.size, int(free.sum()), plain)
+    first_npt, min_npt, max_npt = _read_npt(npt, start.size, int(free.sum()), plain)
     default_maxfev = max(EVALUATIONS_PER_VARIABLE * start.size, 2 * first_npt)
     return Options(
         x0=start,
@@ -75,9 +79,10 @@ def read_options(
         sizes_are_guessed=guessed,
         rhobeg=first,
         last_steps=last_steps[free],
-        relative_last_step=last if guessed and rhoend is None else 0.0,
+        relative_last_step=1e-3 * last if guessed and rhoend is None else 0.0,
         maxfev=default_maxfev if maxfev is None else _read_count("maxfev", maxfev),
         first_npt=first_npt,
+        min_npt=min_npt,
         max_npt=max_npt,
         batch=_read_count("batch", batch),
         plain=bool(plain),
@@ -96,19 +101,22 @@ def _read_radii(rhobeg: Any, rhoend: Any, plain: bool) -> tuple[float, float]:
     return first, last
 
 
-def _read_npt(npt: Any, size: int, free: int, plain: bool) -> tuple[int, int]:
-    """How many points the interpolation set starts with, and how many it may grow to."""
+def _read_npt(npt: Any, size: int, free: int, plain: bool) -> tuple[int, int, int]:
+    """How many points the interpolation set starts with, may shrink to, and may grow to."""
+    first, full = 2 * free + 1, _full_quadratic(free)
+    if npt is None and plain:
+        return first, first, first
     if npt is None:
-        first = 2 * free + 1
-        return first, first if plain else min(_full_quadratic(free), 6 * free + 6)
+        fewest = full if full <= CHEAP_NPT else math.ceil(1.7 * free) + 1
+        return first, fewest, min(full, POINTS_PER_VARIABLE * (free + 1))
     count = _read_count("npt", npt)
     if not size + 2 <= count <= _full_quadratic(size):
         raise SetupError(
             f"npt must be from {size + 2} to {_full_quadratic(size)} for {size} variables, "
             f"not {count}. Leave it out to let the solver choose."
         )
-    count = min(count, _full_quadratic(free))
-    return count, count
+    count = min(count, full)
+    return count, count, count
 
 
 def _full_quadratic(size: int) -> int:

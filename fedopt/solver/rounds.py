@@ -23,3 +23,21 @@ class Round(NamedTuple):
 
 # Yields rounds, is sent each one's values (NaN for a failed point), and returns a T.
 Rounds: TypeAlias = Generator[Round, Floats, T]
+
+
+class RecentPoints:
+    """The last points asked for, so that none is asked for again. Its size is bounded."""
+
+    def __init__(self, points: Floats, capacity: int) -> None:
+        self._keys = dict.fromkeys(point.tobytes() for point in points + 0.0)
+        self._capacity = capacity
+
+    def add(self, point: Floats) -> bool:
+        """Whether the point is new."""
+        key = (point + 0.0).tobytes()  # Adding 0 turns -0.0 into 0.0.
+        if key in self._keys:
+            return False
+        self._keys[key] = None
+        if len(self._keys) > self._capacity:
+            del self._keys[next(iter(self._keys))]
+        return True

@@ -3,124 +3,215 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from fedopt.arrays import Floats
-from fedopt.solver.frame import Frame
+from fedopt.solver.batch import other_radii, probing_steps
 from fedopt.solver.geometry import geometry_step
 from fedopt.solver.initial import FirstSet
 from fedopt.solver.interface import Status
-from fedopt.solver.interpolation import InterpolationSet
-from fedopt.solver.model import QuadraticModel, fit_scale
 from fedopt.solver.options import RESOLUTION, Options
-from fedopt.solver.rounds import Round, Rounds
+from fedopt.solver.radii import ACCEPTABLE, PAPER, TUNED, Radii
+from fedopt.solver.rounds import RecentPoints, Round, Rounds
+from fedopt.solver.surrogate import Surrogate
 from fedopt.solver.trust_step import Limits, trust_step
+from fedopt.solver.walls import Walls
+
+# A variable that has gone this many first steps, with no bound ahead, shows there is no minimum.
+RUNAWAY = 1e17
+# Without a learnt scaling, curvatures this far apart make the search stall unnoticed.
+BEYOND_PLAIN = 1e10
+
+
+class Step(NamedTuple):
+    """A step from the best point, and the decrease that the model predicts for it."""
+
+    vector: Floats
+    length: float
+    decrease: float
 
 
 class Search:
     def __init__(self, options: Options, first: FirstSet) -> None:
         self.options = options
-        self.points, self.rows = first.points, first.rows
-        self.values = first.values - first.values.min()
-        self.best = int(self.values.argmin())
-        self.frame = Frame(first.steps, options.lower, options.upper)
-        self.set = InterpolationSet(self.frame.steps(self.points[self.best], self.points))
-        self.model = QuadraticModel(len(first.steps))
-        self.model.update(self.set, self.values)
-        self.rho = self.delta = 1.0
+        self.surrogate = Surrogate(options, first)
+        self.sample, self.frame = self.surrogate.sample, self.surrogate.frame
+        self.radii = Radii(PAPER if options.plain else TUNED)
         self.iterations = 0
+        self._size = len(first.steps)
+        self._walls = Walls(self._size)
+        self._recent = RecentPoints(first.points, 4 * options.max_npt + 50)
+        self._points_since_reshaping = math.inf
+        self._failures = 0  # At the present ρ.
+        reach = RUNAWAY * np.maximum(first.steps, options.rhobeg)
+        self._horizon = (
+            np.where(options.lower > -np.inf, -np.inf, first.points[0] - reach),
+            np.where(options.upper < np.inf, np.inf, first.points[0] + reach),
+        )
+        self._is_too_skewed = options.plain and first.skew() > BEYOND_PLAIN
+        self._hit_wall = False  # In the last round.
 
     def run(self) -> Rounds[Status]:
-        while True:
-            self.iterations += 1
-            if self.delta > 1e20:
-                return Status.UNBOUNDED
-            self.recentre()
-            gradient = self.model.gradient_at(self.set.offsets[self.best])
-            step = trust_step(gradient, self.model.hessian, self.delta, self.limits())
-            length = math.sqrt(step.dot(step))
-            gain = -step.dot(gradient + 0.5 * self.model.hessian.dot(step))
-            ratio, spent = -1.0, self.delta <= self.rho
-            if length >= 0.5 * self.rho and gain > 0:
-                ratio = (yield from self.evaluate(step, None)) / gain
-                if ratio > 0.7:
-                    self.resize(max(0.5 * self.delta, 2 * length))
-                else:
-                    self.resize(max(0.5 * self.delta, length) if ratio > 0.1 else 0.5 * length)
+        """The paper's Algorithm 1, from its first model on."""
+        radii = self.radii
+        while not self._has_run_away():
+            self._prepare_iteration()
+            step = self._trust_region_step(radii.delta)
+            is_short = step.length < 0.5 * radii.rho or not step.decrease > 0
+            was_at_rho = radii.delta <= radii.rho
+            if is_short:
+                ratio = -math.inf
+                radii.after_short_step()
             else:
-                self.resize(0.1 * self.delta)
-                spent = self.delta <= self.rho
-            if ratio > 0.1:
+                step, ratio = yield from self._try_step(step)
+                radii.after_step(step.length, ratio)
+            if ratio > ACCEPTABLE:
                 continue
-            distances = self.set.squared_distances(self.set.offsets[self.best])
-            far = int(distances.argmax())
-            if distances[far] > 4.1 * self.delta**2:
-                radius = max(min(0.1 * distances[far] ** 0.5, 0.5 * self.delta), self.rho)
-                step = geometry_step(self.set, self.best, far, radius, self.limits())
-                if (yield from self.evaluate(step, far)) > -math.inf:
+            if not (is_short and self._model_is_accurate(step)):
+                improved = yield from self._improve_geometry()
+                if improved or ratio > 0 or not was_at_rho or self._is_feeling_for_a_wall():
                     continue
-            if spent and ratio <= 0:
-                floor = 100 * RESOLUTION * np.abs(self.points[self.best])
-                ends = np.maximum(self.options.last_steps, floor)
-                excess = (self.rho * self.frame.extents() / ends).max()
-                if excess <= 1.01:
-                    return Status.CONVERGED
-                self.delta, self.rho = 0.5 * self.rho, self.rho / min(excess, 10)
-                self.resize(self.delta)
+            if not self._reduce_rho():
+                return (yield from self._finish(step))
+        return Status.UNBOUNDED
 
-    def limits(self) -> Limits | None:
-        return self.frame.limits(self.points[self.best])
+    def _has_run_away(self) -> bool:
+        if self.iterations % 8:  # Rarely true, so not worth a look each time.
+            return False
+        point = self.sample.best_point
+        return bool(np.count_nonzero((point < self._horizon[0]) | (point > self._horizon[1])))
 
-    def resize(self, delta: float) -> None:
-        self.delta = delta if delta > 1.5 * self.rho else self.rho
-
-    def recentre(self) -> None:
-        shift = self.set.offsets[self.best].copy()
-        if not self.options.plain and self.iterations % (len(shift) + 2) == 1:
-            self.model.shift_base(shift)
-            curvatures, directions = np.linalg.eigh(self.model.hessian)
-            sizes = np.abs(curvatures) + 1e-6 * np.abs(curvatures).max() + 1e-300
-            factors = (sizes / np.exp(np.log(sizes).mean())) ** -0.25
-            self.model.change_coordinates(self.frame.stretch(directions, factors))
-            self.set = InterpolationSet(self.frame.steps(self.points[self.best], self.points))
-        elif shift.dot(shift) > 100 * self.delta**2:
-            self.model.shift_base(shift)
-            self.set.shift_base(shift)
-
-    def evaluate(self, step: Floats, index: int | None) -> Rounds[float]:
-        point = self.frame.move(self.points[self.best], step)
-        if (self.points == point).all(axis=1).any():
-            return -math.inf
-        count = len(self.points)
-        told = yield Round(np.concatenate((self.points, point[None])), self.rows)
-        self.rows = np.arange(count)
-        if np.isnan(told).any():
-            return -math.inf
-        scale = fit_scale(self.values, told[:count])
-        self.model.rescale(scale)
-        self.values = told[:count].copy()
-        gain = told[self.best] - told[count]
-        candidate = self.set.examine(self.best, self.frame.steps(self.points[self.best], point))
-        if (
-            count < self.options.max_npt
-            and index is None
-            and candidate.beta > 1e-3 * step.dot(step) ** 2
-        ):
-            self.set.append(candidate)
-            self.points, self.rows = np.vstack((self.points, point)), np.arange(count + 1)
-            self.values = told.copy()
+    def _prepare_iteration(self) -> None:
+        self.iterations += 1
+        self._hit_wall = False
+        if self.options.plain or self._points_since_reshaping < 1.2 * (self._size + 2):
+            self.surrogate.shift_base_if_far(self.radii.delta)
         else:
-            if index is None:
-                centre = candidate.offset if gain > 0 else self.set.offsets[self.best]
-                weights = self.set.squared_distances(centre) / max(0.1 * self.delta, self.rho) ** 2
-                scores = self.set.denominators(candidate) * np.maximum(weights, 1) ** 3
-                if gain <= 0:
-                    scores[self.values.argmin()] = -1
-                index = int(scores.argmax())
-            self.set.replace(index, candidate)
-            self.points[index], self.rows[index], self.values[index] = point, count, told[count]
-        if self.values.min() < self.values[self.best]:
-            self.best = int(self.values.argmin())
-        self.model.update(self.set, self.values)
-        return float(gain / scale)
+            self.surrogate.learn_scaling(self.radii)
+            self._points_since_reshaping = 0
+
+    def _limits(self) -> Limits | None:
+        box = self.frame.limits(self.sample.best_point)
+        return self._walls.added_to(box, self.sample, self.radii.delta)
+
+    def _trust_region_step(self, radius: float) -> Step:
+        gradient, hessian = self.surrogate.gradient(), self.surrogate.model.hessian
+        vector = trust_step(gradient, hessian, radius, self._limits())
+        decrease = -float(vector.dot(gradient)) - 0.5 * float(hessian.dot(vector).dot(vector))
+        return Step(vector, math.sqrt(vector.dot(vector)), decrease)
+
+    def _try_step(self, step: Step) -> Rounds[tuple[Step, float]]:
+        """Returns the paper's RATIO, for the best of the steps tried if there are several."""
+        steps, batch = [step], self.options.batch
+        if batch > 1:
+            radii = other_radii(step.length, self.radii.delta, batch // 4)
+            steps += [s for s in map(self._trust_region_step, radii) if s.decrease > 0]
+        vectors = [step.vector for step in steps]
+        decreases = yield from self._evaluate(vectors, None, 1 * step.vector)
+        best = max(range(len(steps)), key=decreases.__getitem__)
+        if decreases[best] <= 0:
+            best = min(range(len(steps)), key=lambda index: steps[index].length)
+        return steps[best], decreases[best] / steps[best].decrease
+
+    def _model_is_accurate(self, step: Step) -> bool:
+        """Whether recent errors are too small to hide a decrease at the distance ρ."""
+        if not step.length > 0:
+            return self._rests_on_bounds()
+        direction = step.vector / step.length
+        curvature = float(self.surrogate.model.hessian.dot(direction).dot(direction))
+        return max(self.surrogate.errors) <= 3.0 * 0.125 * curvature * self.radii.rho**2
+
+    def _rests_on_bounds(self) -> bool:
+        """Whether leaving the best point along any axis costs more than the model errs."""
+        slopes = np.abs(self.surrogate.gradient().dot(self.frame.inverse))
+        moves = self.radii.rho / np.linalg.norm(self.frame.inverse, axis=0)
+        return bool(max(self.surrogate.errors) <= 0.5 * (slopes * moves).min())
+
+    def _improve_geometry(self) -> Rounds[bool]:
+        """Drops far points while there are enough; then tries to bring the farthest one near."""
+        sample, radii = self.sample, self.radii
+        while True:
+            distances = sample.squared_distances()
+            index = int(distances.argmax())
+            distance = math.sqrt(distances[index])
+            if distance <= radii.far:
+                return False
+            if len(sample) <= self.surrogate.fewest_points or not sample.drop(index):
+                break
+        radius = max(min(0.1 * distance, 0.5 * radii.delta), radii.rho)
+        step = geometry_step(sample.set, sample.best, index, radius, self._limits())
+        decreases = yield from self._evaluate([step], index, 0 * step)
+        return decreases[0] > -math.inf
+
+    def _is_feeling_for_a_wall(self) -> bool:
+        """A few failures for each variable show which way a wall runs; ρ waits for them."""
+        return self._hit_wall and self._failures <= 2 * self._size
+
+    def _reduce_rho(self) -> bool:
+        """False if ρ has reached its final value along every axis."""
+        relative = max(self.options.relative_last_step, 8 * RESOLUTION * math.sqrt(self._size))
+        last = np.maximum(self.options.last_steps, relative * np.abs(self.sample.best_point))
+        excess = self.radii.rho * float((self.frame.extents() / last).max())
+        if excess <= 1.01:
+            return False
+        self.radii.refine(excess)
+        self.surrogate.keep_above_rounding(self.radii.rho)
+        self._failures = 0
+        return True
+
+    def _finish(self, step: Step) -> Rounds[Status]:
+        """Tries the last step if it was too short to try before, and judges the end."""
+        is_blocked = self._failures > 0 and self._is_held_by_a_wall()
+        if step.length < 0.5 * self.radii.rho and step.decrease > 0:
+            point = self.frame.move(self.sample.best_point, step.vector)
+            if self._recent.add(point):
+                yield Round(np.concatenate((self.sample.points, point[None])), self.sample.rows)
+        return Status.STALLED if is_blocked or self._is_too_skewed else Status.CONVERGED
+
+    def _is_held_by_a_wall(self) -> bool:
+        far = 30 * self.radii.rho
+        box = self.frame.limits(self.sample.best_point)
+        free = trust_step(self.surrogate.gradient(), self.surrogate.model.hessian, far, box)
+        return bool(free.dot(free) > 0.5 * far * far)
+
+    def _evaluate(
+        self, steps: list[Floats], evict: int | None, around: Floats
+    ) -> Rounds[list[float]]:
+        """Runs a round, and returns each step's decrease on the scale that the model had before.
+
+        The first step replaces member `evict`, if one is named. Spare places in the batch go to
+        points near the step `around`. A point that fails, or was tried before, gives -inf.
+        """
+        sample = self.sample
+        if (spare := min(self.options.batch, self.options.max_npt - 1) - len(steps)) > 0:
+            radius = max(0.5 * self.radii.delta, 0.5 * self.radii.rho)
+            steps = steps + probing_steps(sample, around, radius, spare, self._limits())
+        points = [self.frame.move(sample.best_point, step) for step in steps]
+        fresh = [index for index, point in enumerate(points) if self._recent.add(point)]
+        decreases = [-math.inf] * len(steps)
+        if not fresh:
+            return decreases
+        told = yield Round(np.concatenate((sample.points, [points[i] for i in fresh])), sample.rows)
+        predictions = [self.surrogate.predict(steps[index]) for index in fresh]
+        first_row, near = len(sample), max(0.1 * self.radii.delta, self.radii.rho)
+        rises, factor = self.surrogate.rescale_to(told)
+        usable = []
+        for row, (index, rise) in enumerate(zip(fresh, rises.tolist(), strict=True)):
+            failed = self.surrogate.is_wild(rise, steps[index])
+            self._walls.record(points[index], failed=failed)
+            self._failures += failed
+            self._hit_wall |= failed
+            if not failed:
+                self.surrogate.note_error(abs(rise - factor * predictions[row]), steps[index])
+                decreases[index] = -rise / factor
+                usable.append((index, rise, first_row + row))
+        for index, rise, row in usable:
+            target = evict if index == 0 and evict != sample.best else None
+            sample.admit(
+                points[index], rise, row, near=near, room=self.options.max_npt, evict=target
+            )
+        self.surrogate.refit()
+        self._points_since_reshaping += len(usable)
+        return decreases

@@ -1,0 +1,96 @@
+"""The evaluated points that the solver keeps, in the user's coordinates and in its own."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from fedopt.arrays import Floats
+from fedopt.solver.frame import Frame
+from fedopt.solver.initial import FirstSet
+from fedopt.solver.interpolation import Candidate, InterpolationSet
+
+
+class Sample:
+    """Row i of `points`, `values`, `rows` and `set.offsets` describes one member.
+
+    `points` are never recomputed, so that a party sees the same bytes for as long as a point
+    stays. `values` all come from the last round, and `rows` says where in it each point stood.
+    """
+
+    def __init__(self, first: FirstSet, frame: Frame) -> None:
+        self.points, self.rows, self.frame = first.points.copy(), first.rows, frame
+        rises = first.values - first.values.min()
+        self.values: Floats = rises / (rises.max() or 1.0)
+        self.best = int(rises.argmin())
+        self.set = self._set_around_best()
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @property
+    def best_point(self) -> Floats:
+        point: Floats = self.points[self.best]
+        return point
+
+    @property
+    def best_offset(self) -> Floats:
+        offset: Floats = self.set.offsets[self.best]
+        return offset
+
+    def squared_distances(self) -> Floats:
+        return self.set.squared_distances(self.best_offset)
+
+    def rebuild(self) -> None:
+        """Follows a change of frame. The best point becomes the base."""
+        self.set = self._set_around_best()
+
+    def admit(
+        self, point: Floats, value: float, row: int, *, near: float, room: int, evict: int | None
+    ) -> None:
+        """Adds a point while there are fewer than `room`, or else swaps it for a member."""
+        step = self.frame.steps(self.best_point, point)
+        candidate = self.set.examine(self.best, step)
+        is_best = value < self.values[self.best]
+        if evict is None and len(self) < room and candidate.beta > 1e-3 * step.dot(step) ** 2:
+            index = len(self)
+            self.set.append(candidate)
+            self.points = np.concatenate((self.points, point[None]))
+            self.values = np.concatenate((self.values, (value,)))
+            self.rows = np.concatenate((self.rows, (row,)))
+        else:
+            index = self._least_useful(candidate, value, near) if evict is None else evict
+            self.set.replace(index, candidate)
+            self.points[index], self.values[index], self.rows[index] = point, value, row
+        if is_best:
+            self.best = index
+
+    def drop(self, index: int) -> bool:
+        """Takes a member out, unless the gradient depends on it. The last takes its place."""
+        difference = self.set.offsets[index] - self.best_offset
+        alpha = self.set.lagrange_function(index).weights[index]
+        if not alpha * difference.dot(difference) ** 2 > 0.01:
+            return False
+        self.set.remove(index)
+        for array in (self.points, self.values, self.rows):
+            array[index] = array[-1]
+        self.points, self.values, self.rows = self.points[:-1], self.values[:-1], self.rows[:-1]
+        if self.best == len(self):
+            self.best = index
+        return True
+
+    def _least_useful(self, candidate: Candidate, value: float, near: float) -> int:
+        """The paper's MOVE: a large denominator, and by preference far away and high up."""
+        least = self.values[self.best]
+        centre = candidate.offset if value < least else self.best_offset
+        remoteness = np.maximum(self.set.squared_distances(centre), near * near)
+        remoteness /= near * near
+        scores = self.set.denominators(candidate) * remoteness**4
+        scores *= (self.values + (1e-9 - min(value, least))) ** 0.6
+        if value >= least:
+            scores[self.best] = -math.inf
+        return int(scores.argmax())
+
+    def _set_around_best(self) -> InterpolationSet:
+        return InterpolationSet(self.frame.steps(self.best_point, self.points))
