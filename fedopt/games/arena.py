@@ -24,15 +24,19 @@ class Arena:
 
     def __init__(self, game: Game, rhobeg: float | None, rhoend: float | None) -> None:
         self._game = game
-        self._free = np.flatnonzero(game.upper - game.lower > 1e-12 * np.abs(game.x0))
+        # A bound such as 1e20 stands for none, and the search gives up long before it.
+        horizon = 1e19 * np.maximum(np.abs(game.x0), 1.0)
+        lower = np.where(game.lower < -horizon, -np.inf, game.lower)
+        upper = np.where(game.upper > horizon, np.inf, game.upper)
+        self._free = np.flatnonzero(upper - lower > 1e-12 * np.abs(game.x0))
         self.x0 = game.x0[self._free]
         self.blocks = [np.flatnonzero(np.isin(self._free, block)) for block in game.blocks]
         self.owners = np.zeros(len(self._free), dtype=np.intp)
         for player, block in enumerate(self.blocks):
             self.owners[block] = player
         self.region = Polytope(
-            game.lower,
-            game.upper,
+            lower,
+            upper,
             game.constraint_matrix,
             game.constraint_lower,
             game.constraint_upper,
@@ -59,13 +63,13 @@ class Arena:
     def units(self, x: Floats) -> Floats:
         return np.minimum(np.maximum(self._least_units, self._growth * np.abs(x)), self._widths)
 
-    def tolerances(self, x: Floats, grain: float = 1.0) -> Floats:
+    def tolerances(self, x: Floats) -> Floats:
         """The step, in units, below which each variable has settled."""
         if self._rhoend is None:
             tolerances = np.clip(_DEFAULT_RHOEND / self.units(x), 2e-8, _DEFAULT_RHOEND)
         else:
             tolerances = np.clip(self._rhoend / self.units(x), 1e-10, 1e-3)
-        return np.asarray(tolerances * np.sqrt(max(grain, 1.0) * self._magnification))
+        return np.asarray(tolerances * np.sqrt(self._magnification))
 
     def fine_widths(self, x: Floats, grain: float = 1.0) -> Floats:
         """The certificate's stencil, in units. `grain` widens or narrows it."""

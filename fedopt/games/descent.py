@@ -17,6 +17,7 @@ from fedopt.games.survey import Detail, Survey, take_survey
 _LONG_STEP = 0.15  # One evaluation tries such a step, before a stencil is spent on it.
 _SHORT_STEP = 0.01  # If such a step goes wrong, the Hessians are to blame and not the radius.
 _LEAST_RADIUS = 1e-3
+_LASTING_RADIUS = 10.0  # A larger one holds for a single step, since units grow with x.
 _LARGEST_RADIUS = 1e10
 # Play has run off when x has grown by the first factor without progress, or by the second at all.
 _IDLE_GROWTH, _ANY_GROWTH = 1e5, 1e15
@@ -68,15 +69,16 @@ class Descent:
         while self._idle < _PATIENCE:
             move = game.move(self.radius, shorten=self._shorten)
             self.stride = move.length
-            settled = self._has_settled(game, move.step)
+            # A stale Jacobian can make the step too short, so the slopes must be small as well.
+            settled = self._has_settled(game, np.maximum(np.abs(move.step), game.unrest() / 3.0))
             if self._needs_closer_look(game, move, settled):
                 game = yield from self._look_closer(game, settled)
                 continue
             if settled:
-                self.certificate = yield from certify(self._arena, self._rounds, game)
-                self.best = game
-                if self.certificate.holds or self.certificate.refutes:
-                    return Ending.CERTIFIED if self.certificate.holds else Ending.REFUTED
+                certificate = yield from certify(self._arena, self._rounds, game)
+                if certificate.holds or certificate.refutes:
+                    self.best, self.certificate = game, certificate
+                    return Ending.CERTIFIED if certificate.holds else Ending.REFUTED
             move = yield from self._try_out(game, move)
             game = yield from self._take(game, move)
             if self._has_run_off(game.survey.centre):
@@ -128,37 +130,41 @@ class Descent:
             self.radius = 0.5 * move.length
             self._idle += 1
             return game
-        mismatch = game.mismatch(reached)
-        # Players who only chase each other could be carried off to any distance.
-        is_futile = abs(reached.imbalance(game) - game.imbalance(game)) < 1e-3 * game.imbalance(
-            game
-        )
-        held_back = mismatch < _SMALL_MISMATCH and move.length > 0.99 * self.radius
-        self._note_progress(reached, held_back and not (is_futile and self.radius >= 1.0))
-        self._adapt(game, move, mismatch)
-        self.radius = min(self.radius, 1.0) if is_futile else self.radius
+        self._judge(game, move, reached)
         return reached
+
+    def _judge(self, game: ModelGame, move: Move, reached: ModelGame) -> None:
+        mismatch = game.mismatch(reached)
+        before, after = game.imbalance(game), reached.imbalance(game)
+        # Players who only chase each other could be carried off to any distance.
+        is_futile = abs(after - before) < 1e-3 * before
+        held_back = move.length > 0.99 * self.radius and not (is_futile and self.radius >= 1.0)
+        is_promising = after < 0.5 * before or (held_back and mismatch < _SMALL_MISMATCH)
+        self._note_progress(reached, is_promising)
+        self._adapt(game, move, mismatch)
+        self.radius = min(self.radius, 1.0 if is_futile else _LASTING_RADIUS)
 
     def _adapt(self, game: ModelGame, move: Move, mismatch: float) -> None:
         self._contraction = min(mismatch, 1.0)
         self._misses = self._misses + 1 if mismatch > _LARGE_MISMATCH else 0
         was_fresh = game.survey.detail == Detail.ALL_CURVATURE
         if mismatch < _SMALL_MISMATCH:
-            self.radius = max(self.radius, min(3.0 * move.length, 10.0))
+            self.radius = max(self.radius, 3.0 * move.length)
             self._span = max(self._span, move.length)
         elif mismatch > _LARGE_MISMATCH and (was_fresh or move.length > _SHORT_STEP):
             if was_fresh and self._is_fine(game) and move.length < _LEAST_RADIUS:
-                self._idle = _PATIENCE  # Smooth costs are quadratic over so short a step.
+                # Smooth costs are quadratic over so short a step, so these are rough.
+                self._idle = _PATIENCE if self._grain is None else self._idle
             else:
                 self.radius = self._span = max(0.5 * move.length, _LEAST_RADIUS)
 
-    def _note_progress(self, reached: ModelGame, is_travelling: bool) -> None:
+    def _note_progress(self, reached: ModelGame, is_promising: bool) -> None:
         """Both points must agree that the new one is better, or the search could go in circles."""
         best = self.best or reached
         if all(reached.imbalance(judge) < 0.9 * best.imbalance(judge) for judge in (best, reached)):
-            self.best, self.certificate, self._idle = reached, None, 0.0
+            self.best, self._idle = reached, 0.0
         else:
-            self._idle += 0.25 if is_travelling else 1.0
+            self._idle += 0.25 if is_promising else 1.0
 
     def _needs_closer_look(self, game: ModelGame, move: Move, settled: bool) -> bool:
         """Stopping, and leaving a maximum, both need curvature that was measured here."""
@@ -197,9 +203,12 @@ class Descent:
         return survey.detail >= Detail.OWN_CURVATURE and bool(np.all(survey.widths <= limits))
 
     def _has_settled(self, game: ModelGame, step: Floats) -> bool:
-        # Steps that have stopped helping are at the level of rounding.
-        tolerances = self._arena.tolerances(game.survey.centre, self._grain or 1.0)
-        tolerances *= min(1.0 + self._idle, 3.0)
+        x = game.survey.centre
+        # Steps that have stopped helping are at the level of the costs' rounding or noise.
+        tolerances = self._arena.tolerances(x) * min(1.0 + self._idle, 3.0)
+        if self._grain is not None:
+            loosened = self._fine_widths(x) * min(1e-5 * 10.0**self._idle, 1e-2)
+            tolerances = np.maximum(tolerances, loosened)
         return bool(np.all(np.abs(step) <= np.minimum(tolerances, 0.5 * self.radius)))
 
     def _has_run_off(self, x: Floats) -> bool:

@@ -59,6 +59,10 @@ class ModelGame:
         stiffness = judge.stiffness * ratio**2
         return ratio * project(-slopes / stiffness, self.region, stiffness)
 
+    def unrest(self) -> Floats:
+        """Roughly how far each variable would move if the others stood still."""
+        return np.abs(self._residual(self.slopes, self))
+
     def imbalance(self, judge: ModelGame) -> float:
         """Zero just at a stationary point. Two games compare under the same judge."""
         return float(np.linalg.norm(self._residual(self.slopes, judge)))

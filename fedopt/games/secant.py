@@ -8,10 +8,8 @@ import numpy as np
 
 from fedopt.arrays import Floats
 
-# Over a shorter step, the cubic term is lost in the errors of the gradients.
-_CUBIC_STEP = 1e-2
-# Over a longer step, the whole Hessian may have grown or shrunk.
-_RESIZING_STEP = 0.2
+# A shorter step shows no more than the mean curvature along it, given the gradients' errors.
+_TELLING_STEP = 1e-2
 
 
 class Secant(NamedTuple):
@@ -24,12 +22,13 @@ class Secant(NamedTuple):
 def update_hessian(hessian: Floats, secant: Secant) -> Floats:
     """The least weighted change that maps the step to the change of the gradient."""
     step, rise, first, last = secant
-    if np.abs(step).max() > _RESIZING_STEP:
+    is_telling = np.abs(step).max() > _TELLING_STEP
+    if is_telling:
         hessian = hessian * _growth(hessian @ step, last - first)
     miss = last - first - hessian @ step
     direction = _likely_changes(hessian, miss, first) @ step
     direction /= direction @ step
-    if np.abs(step).max() > _CUBIC_STEP:
+    if is_telling:
         # Hermite's cubic gives the curvature at the end of the step, not its mean.
         miss = miss + (3.0 * (first + last) @ step - 6.0 * rise) * direction
     half = np.outer(miss - 0.5 * (miss @ step) * direction, direction)

@@ -191,9 +191,10 @@ class TestGamesWithoutAPureEquilibrium:
             (lambda x: -(x[0] ** 2), lambda x: x[1] ** 2),
             (lambda x: x[0] + x[1], lambda x: x[1] ** 2),
             (lambda x: (x[0] - x[1] - 1) ** 2, lambda x: (x[1] - x[0] - 1) ** 2),
+            (lambda x: (x[0] - x[1] - 1e-3) ** 2, lambda x: (x[1] - x[0] - 1e-3) ** 2),
             (lambda x: -math.cos(x[0] - x[1]), lambda x: math.cos(x[0] - x[1])),
         ],
-        ids=["chase", "concave", "linear", "outbidding", "circle"],
+        ids=["chase", "concave", "linear", "outbidding", "narrow outbidding", "circle"],
     )
     def test_without_bounds(self, costs):
         result = solve_costs(costs, [0, 0])
@@ -227,6 +228,14 @@ class TestAwkwardCosts:
     def test_a_kink(self):
         costs = [lambda x: abs(x[0] - 1) + 0.1 * x[0] * x[1], lambda x: (x[1] - 2 * x[0]) ** 2]
         assert_found(solve_costs(costs, [3, 3]), (1, 2), 1e-3)
+
+    @pytest.mark.parametrize(("digits", "tolerance"), [(9, 1e-4), (6, 1e-3), (3, 0.05)])
+    def test_costs_with_few_digits(self, digits, tolerance):
+        costs = [lambda x, cost=cost: round(cost(x), digits) for cost in COURNOT.costs]
+        assert_found(solve_costs(costs, [10] * 5, COURNOT.bounds), COURNOT.answer, tolerance)
+
+    def test_bounds_that_stand_for_none(self):
+        assert_found(solve_costs(GAMES["rotation"].costs, [0, 0], [(-1e308, 1e308)] * 2), (1, 2))
 
     def test_a_large_constant_in_the_costs(self):
         costs = [lambda x, cost=cost: cost(x) + 1e8 for cost in GAMES["rotation"].costs]
