@@ -17,6 +17,8 @@ from fedopt.solver.trust_step import Limits, trust_step
 # and by more for each round since, because the Hessian has moved on.
 _DRIFT = 0.15
 _AGEING = 1.15
+# Forgetting more would let the prior undo a stiff direction that only old rounds have shown.
+_MOST_DRIFT = 0.7
 # Clipping and mixed noise change the length of a round's gradient by about this share.
 _GAIN_ERROR = 0.15
 # How often pure noise may pass for a slope, in one test.
@@ -91,7 +93,7 @@ class Model:
         frame = whitener(self.hessian)
         ages = reversed(range(len(self._seen)))
         weights = [
-            _precision(slope, self.hessian @ offset, _DRIFT * _AGEING**age, frame)
+            _precision(slope, self.hessian @ offset, min(_DRIFT * _AGEING**age, _MOST_DRIFT), frame)
             for slope, offset, age in zip(self._seen, offsets, ages, strict=True)
         ]
         return Evidence(offsets, gradients, np.array(weights))

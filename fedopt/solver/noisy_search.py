@@ -110,7 +110,8 @@ class Search:
             self._retreat(model, centre, spread)
             return
         trial = _judge(model, target, seen)
-        model.absorb(seen, old.x if trial.overshot else target, hopeful=exploring)
+        hopeful = exploring and trial.length < 0.9 * self._radius
+        model.absorb(seen, old.x if trial.overshot else target, hopeful=hopeful)
         if not trial.overshot:
             self._safe = centre
         self.best = self._safe if self._met_failure else model.slope.x
