@@ -45,7 +45,7 @@ class Arena:
         self.first_radius = 1.0 if rhobeg is None else 0.1
         self._rhoend = rhoend
         self._widths = self.region.upper - self.region.lower
-        self._magnification = np.ones(len(self._free))
+        self._least_widths = np.zeros(len(self._free))  # Of a stencil, in the variables' own terms.
         sizes = np.where(np.abs(self.x0) > 1e-12, np.abs(self.x0), 1.0)
         if rhobeg is None:
             self._least_units = np.minimum(10.0 * sizes, np.maximum(0.01 * sizes, 1.0))
@@ -69,11 +69,11 @@ class Arena:
             tolerances = np.clip(_DEFAULT_RHOEND / self.units(x), 2e-8, _DEFAULT_RHOEND)
         else:
             tolerances = np.clip(self._rhoend / self.units(x), 1e-10, 1e-3)
-        return np.asarray(tolerances * np.sqrt(self._magnification))
+        return np.asarray(tolerances * np.sqrt(self._magnification(x)))
 
     def fine_widths(self, x: Floats, grain: float = 1.0) -> Floats:
         """The certificate's stencil, in units. `grain` widens or narrows it."""
-        widths = np.maximum(_FINE_WIDTH * self._magnification, 100.0 * self.tolerances(x))
+        widths = np.maximum(_FINE_WIDTH * self._magnification(x), 100.0 * self.tolerances(x))
         return np.minimum(widths * grain, _COARSEST_WIDTH)
 
     def magnify(self, x: Floats, unfelt: NDArray[np.bool_]) -> bool:
@@ -82,8 +82,11 @@ class Arena:
         suspect = unfelt & (self.units(x) < 0.1 * np.minimum(self._widths, 1.0))
         self._least_units[suspect] = np.minimum(1e3 * self.units(x)[suspect], 1.0)
         widened = unfelt & ~suspect & (self.fine_widths(x) < 0.5 * _COARSEST_WIDTH)
-        self._magnification[widened] *= 10.0
+        self._least_widths[widened] = 10.0 * (self.fine_widths(x) * self.units(x))[widened]
         return bool(np.any(suspect | widened))
+
+    def _magnification(self, x: Floats) -> Floats:
+        return np.maximum(self._least_widths / (_FINE_WIDTH * self.units(x)), 1.0)
 
     def starts(self, count: int) -> Iterator[Floats]:
         """x0, then feasible points spread over the box, or around x0 where it has no bounds."""

@@ -19,8 +19,8 @@ _SHORT_STEP = 0.01  # If such a step goes wrong, the Hessians are to blame and n
 _LEAST_RADIUS = 1e-3
 _LASTING_RADIUS = 10.0  # A larger one holds for a single step, since units grow with x.
 _LARGEST_RADIUS = 1e10
-# Play has run off when x has grown by the first factor without progress, or by the second at all.
-_IDLE_GROWTH, _ANY_GROWTH = 1e5, 1e15
+_DRIFT = 1e3  # Growth of x since the last progress.
+_RUNAWAY = 1e15  # Growth of x since the start.
 
 # Errors of the models' values (surprise) and slopes (mismatch), as shares.
 _EXACT, _SMALL_SURPRISE, _LARGE_SURPRISE = 1e-4, 0.03, 0.3
@@ -40,6 +40,10 @@ class Ending(Enum):
     FAILED = auto()  # Some cost has no finite value at the start.
 
 
+def _richest_detail(size: int, full_size: int) -> Detail:
+    return Detail.ALL_CURVATURE if size <= full_size else Detail.OWN_CURVATURE
+
+
 class Descent:
     """`best` is the most balanced point so far, and `certificate` is its check, if it had one."""
 
@@ -52,12 +56,13 @@ class Descent:
         self.best: ModelGame | None = None
         self.certificate: Certificate | None = None
         self.radius = self.stride = arena.first_radius  # `stride` is the latest step's length.
-        is_small = len(start) <= _FULL_START_SIZE
-        self._starting_detail = Detail.ALL_CURVATURE if is_small else Detail.OWN_CURVATURE
+        self._starting_detail = _richest_detail(len(start), _FULL_START_SIZE)
+        self._rebuilding_detail = _richest_detail(len(start), _FULL_MODEL_SIZE)
         self._span = 1.0  # The radius at which the costs were last seen to bend.
         self._contraction = 1.0  # The expected length of the next step, as a share of this one.
         self._misses = 0
         self._idle = 0.0
+        self._was_misled = False  # By a model that had just been built.
 
     def run(self) -> Asking[Ending]:
         widths = self._fine_widths(self._start)
@@ -74,6 +79,8 @@ class Descent:
             if self._needs_closer_look(game, move, settled):
                 game = yield from self._look_closer(game, settled)
                 continue
+            if settled and self._has_drifted(game):
+                return Ending.RAN_OFF
             if settled:
                 certificate = yield from certify(self._arena, self._rounds, game)
                 if certificate.holds or certificate.refutes:
@@ -81,9 +88,9 @@ class Descent:
                     return Ending.CERTIFIED if certificate.holds else Ending.REFUTED
             move = yield from self._try_out(game, move)
             game = yield from self._take(game, move)
-            if self._has_run_off(game.survey.centre):
+            if self._is_beyond(game.survey.centre, _RUNAWAY * np.maximum(np.abs(self._start), 1.0)):
                 return Ending.RAN_OFF
-        return Ending.BLURRED if self._is_near_rest() else Ending.LOST
+        return Ending.BLURRED if self._is_blurred() else Ending.LOST
 
     def check_best(self) -> Asking[None]:
         """Gives the best point a certificate, whether or not it holds."""
@@ -121,7 +128,7 @@ class Descent:
         is_rough = self._grain is not None or (self._idle >= 2 and move.length < widths.max())
         if self._misses >= 2:
             self._misses = 0
-            detail = Detail.ALL_CURVATURE if len(x) <= _FULL_MODEL_SIZE else detail
+            detail = self._rebuilding_detail
         elif not (move.escapes or is_rough or self._has_settled(game, expected)):
             detail = Detail.SLOPES
             widths = np.maximum(min(0.01 * np.abs(expected).max(), 1e-3), 0.01 * widths)
@@ -147,7 +154,8 @@ class Descent:
     def _adapt(self, game: ModelGame, move: Move, mismatch: float) -> None:
         self._contraction = min(mismatch, 1.0)
         self._misses = self._misses + 1 if mismatch > _LARGE_MISMATCH else 0
-        was_fresh = game.survey.detail == Detail.ALL_CURVATURE
+        was_fresh = game.survey.detail >= self._rebuilding_detail
+        self._was_misled |= was_fresh and mismatch > _LARGE_MISMATCH
         if mismatch < _SMALL_MISMATCH:
             self.radius = max(self.radius, 3.0 * move.length)
             self._span = max(self._span, move.length)
@@ -161,7 +169,8 @@ class Descent:
     def _note_progress(self, reached: ModelGame, is_promising: bool) -> None:
         """Both points must agree that the new one is better, or the search could go in circles."""
         best = self.best or reached
-        if all(reached.imbalance(judge) < 0.9 * best.imbalance(judge) for judge in (best, reached)):
+        share = 0.9 if np.all(reached.units < 3.0 * best.units) else 0.5
+        if all(reached.imbalance(by) < share * best.imbalance(by) for by in (best, reached)):
             self.best, self._idle = reached, 0.0
         else:
             self._idle += 0.25 if is_promising else 1.0
@@ -211,17 +220,22 @@ class Descent:
             tolerances = np.maximum(tolerances, loosened)
         return bool(np.all(np.abs(step) <= np.minimum(tolerances, 0.5 * self.radius)))
 
-    def _has_run_off(self, x: Floats) -> bool:
-        region = self._arena.region
-        sizes = np.abs(x) * np.isinf(np.where(x > 0.0, region.upper, region.lower))
-        best = self._start if self.best is None else self.best.survey.centre
-        limits = np.minimum(
-            _IDLE_GROWTH * np.maximum(np.abs(best), self._arena.units(best).clip(min=1.0)),
-            _ANY_GROWTH * np.maximum(np.abs(self._start), 1.0),
-        )
-        return bool(np.any(sizes > limits))
+    def _has_drifted(self, game: ModelGame) -> bool:
+        """Far enough out, an imbalance that never shrank looks small beside x."""
+        best = self.best or game
+        if any(best.is_concave(player) for player in range(len(best.blocks))):
+            return False
+        sizes = np.maximum(np.abs(best.survey.centre), best.units).clip(min=1.0)
+        return self._is_beyond(game.survey.centre, _DRIFT * sizes)
 
-    def _is_near_rest(self) -> bool:
+    def _is_beyond(self, x: Floats, limits: Floats) -> bool:
+        """Whether some variable has passed its limit in size, on a side that has no bound."""
+        region = self._arena.region
+        is_open = np.isinf(np.where(x > 0.0, region.upper, region.lower))
+        return bool(np.any(is_open & (np.abs(x) > limits)))
+
+    def _is_blurred(self) -> bool:
         if self.best is None or self.best.move(_SHORT_STEP, shorten=True).escapes:
             return False
-        return min(self.best.imbalance(self.best), self.radius) < _SHORT_STEP
+        is_near_rest = self.best.imbalance(self.best) < _SHORT_STEP
+        return self.radius < _SHORT_STEP or (is_near_rest and self._was_misled)

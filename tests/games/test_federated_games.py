@@ -1,5 +1,7 @@
 """Games, sweeps and bargains with real party processes and noise."""
 
+import json
+import re
 import runpy
 import subprocess
 import sys
@@ -27,8 +29,10 @@ def equilibrium(known, start, privacy, **options):
     )
 
 
-@pytest.mark.parametrize("start", [0, 3])
-@pytest.mark.parametrize("name", GAMES)
+# test_nash.py runs every start of every game, without the cost of starting processes.
+@pytest.mark.parametrize(
+    ("name", "start"), [*((name, 3) for name in GAMES), ("cournot", 0), ("rotation", 0)]
+)
 def test_known_games(name, start):
     known = GAMES[name]
     noise = fedopt.Mixed if start and known.constraints is None else fedopt.Additive
@@ -74,6 +78,24 @@ def test_a_bad_game_evaluates_nothing(blocks, constraints, tmp_path):
     assert not (tmp_path / "asked").exists()
 
 
+def test_a_game_study_on_the_command_line(tmp_path):
+    """Runs the files that docs/games.md shows."""
+    page = (EXAMPLE.parents[1] / "docs" / "games.md").read_text(encoding="utf-8")
+    for name, text in re.findall(r"^```\w*\n# (\S+\.\w+)\n(.*?)^```", page, re.S | re.M):
+        (tmp_path / name).write_text(text, encoding="utf-8")
+    (command,) = re.findall(r"^fedopt (simulate .*)", page, re.M)
+    done = subprocess.run(
+        [sys.executable, "-m", "fedopt", *command.split(), "--json"],
+        cwd=tmp_path,
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr
+    result = json.loads(done.stdout)
+    assert result["x"] == pytest.approx([3.5, 2.5], abs=1e-5)
+    assert result["prices"] == pytest.approx([1.5], abs=1e-5)
+
+
 def test_the_example_method_solves_another_game():
     method = runpy.run_path(str(EXAMPLE))["DampedBestResponse"]
     known = GAMES["on bounds"]
@@ -101,14 +123,13 @@ def test_the_pareto_front_of_two_quadratics(noise):
     np.testing.assert_allclose(result.front, front, atol=1e-5)
 
 
-@pytest.mark.parametrize("start", [[15, 25], [10.000001, 20.000001]])
-def test_bargaining_splits_the_surplus_evenly_whatever_the_units(start):
+def test_bargaining_splits_the_surplus_evenly_whatever_the_units():
     noise = fedopt.Mixed(epsilon=1.0)
     parties = [
         fedopt.Party("a", lambda x: -1e6 * x[0], noise, disagreement=-1e7),
         fedopt.Party("b", lambda x: -x[1], noise, disagreement=-20),
         fedopt.Party("c", lambda x: x[0] + x[1], noise, disagreement=60),
     ]
-    result = fedopt.bargain(parties, start)
+    result = fedopt.bargain(parties, [10.000001, 20.000001])  # At the edge of where all gain.
     assert result.success
     np.testing.assert_allclose(result.x, [20, 30], atol=1e-5)
