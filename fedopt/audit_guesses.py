@@ -20,6 +20,7 @@ from fedopt.protocol.rows import from_bytes
 from fedopt.solver.trust_step import Limits, trust_step
 
 _ROUNDS_PER_BLOCK = 25
+_SHAPE_ITERATIONS = 20
 _MOST_VARIABLES_FOR_CROSS_TERMS = 40
 _MOST_POINTS_FITTED = 4000
 
@@ -98,15 +99,16 @@ def guess_minimiser(found: Sequence[Stretch], x: Floats, lower: Floats, upper: F
     """The lowest point of a quadratic fitted around the run's result `x`."""
     longest = max(found, key=lambda stretch: len(stretch.scales))
     is_exact = 2 * len(longest.scales) > sum(len(stretch.scales) for stretch in found)
-    tables = [stretch.shape() for stretch in ([longest] if is_exact else found)]
+    # A short stretch leaves its scale in doubt, which would spoil exact values.
+    usable = [longest] if is_exact and any(longest.spreads) else found
+    tables = [stretch.shape() for stretch in usable]
     if max(abs(value) for table in tables for value in table.values()) > 10 * ring.LARGEST_VALUE:
         return x  # No objective has such values. They are masks, and x is the best guess left.
     stride = 1 + sum(map(len, tables)) // _MOST_POINTS_FITTED
     samples = [[*table.items()][::stride] for table in tables]
     offsets = [np.array([from_bytes(point) for point, _ in some]) - x for some in samples]
-    units = np.sqrt(np.mean(np.vstack(offsets) ** 2, axis=0))
-    units[units == 0] = 1.0
-    scaled = [offset / units for offset in offsets]
+    frame = _frame(np.vstack(offsets))
+    scaled: list[Floats] = [offset @ np.linalg.inv(frame).T for offset in offsets]
     values = [np.array([value for _, value in some]) for some in samples]
     parts = [_fitting_rows(*pair, is_exact) for pair in zip(scaled, values, strict=True)]
     rows, weights = (np.concatenate(part) for part in zip(*parts, strict=True))
@@ -114,9 +116,9 @@ def guess_minimiser(found: Sequence[Stretch], x: Floats, lower: Floats, upper: F
     # The better the quadratic fits the farthest points, the farther beyond them it is trusted.
     misfit = np.abs(rows[:, :-1] @ terms - rows[:, -1]).max() / (np.ptp(rows[:, -1]) or 1.0)
     reach = np.linalg.norm(np.vstack(scaled), axis=1).max() * max(0.5, 0.03 / (misfit + 1e-6))
-    limits = Limits(np.eye(len(x)), (lower - x) / units, (upper - x) / units)
+    limits = Limits(frame, lower - x, upper - x)
     step = trust_step(*_convex_quadratic(terms, len(x)), reach, limits)
-    guess: Floats = np.clip(x + units * step, lower, upper)
+    guess: Floats = np.clip(x + frame @ step, lower, upper)
     return guess
 
 
@@ -152,13 +154,32 @@ def _pooled(samples: Floats) -> float:
     return float(np.average(medians, weights=(widths.min() / widths) ** 2))
 
 
+def _frame(offsets: Floats) -> Floats:
+    """Columns in whose terms the points lie evenly in all directions, and most within 1.
+
+    The solver shaped its points to the objective, so this undoes bad scaling. It is Tyler's
+    estimate, which counts near and far points alike.
+    """
+    moved = offsets[offsets.any(axis=1)]
+    frame = np.eye(offsets.shape[1])
+    if not len(moved):
+        return frame
+    for _ in range(_SHAPE_ITERATIONS):
+        lengths = np.linalg.norm(np.linalg.solve(frame, moved.T), axis=0)
+        directions = moved / lengths[:, None]
+        shape = directions.T @ directions * len(frame) / len(moved)
+        # The ridge covers variables that never moved.
+        frame = np.linalg.cholesky(shape + np.diag(1e-9 * np.diag(shape) + (np.diag(shape) == 0)))
+    return frame * float(np.quantile(lengths, 0.75))
+
+
 def _fitting_rows(offsets: Floats, values: Floats, is_exact: bool) -> tuple[Floats, Floats]:
     """Each point's quadratic terms and then its value, less the unknown shift; and its weight."""
     first, second = _term_indices(offsets.shape[1])
     rows = np.column_stack((offsets, offsets[:, first] * offsets[:, second], values))
     # Exact values miss a quadratic by the cube of their distance; noisy ones by their noise.
     distances = np.sqrt(np.mean(offsets**2, axis=1))
-    weights = (distances + 0.01) ** -3 if is_exact else np.ones(len(rows))
+    weights = (distances + 1e-3) ** -3 if is_exact else np.ones(len(rows))
     return rows - np.average(rows, axis=0, weights=weights**2), weights
 
 
