@@ -16,6 +16,8 @@ from fedopt.transport.keys import create_key_file, read_key_file
 
 FEDOPT = [sys.executable, "-m", "fedopt"]
 COORDINATOR = "coordinator"
+# With a file named "hold" beside it, a party stays inside its next evaluation.
+HOLDING = "while (HERE / 'hold').exists():\n    (HERE / 'held').touch()\n    time.sleep(0.01)\n"
 
 
 class Ended(NamedTuple):

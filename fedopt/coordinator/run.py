@@ -145,7 +145,7 @@ class Coordinator:
 
     def _begin(self, offers: Sequence[Offer]) -> None:
         study, kinds = self._study, {offer.noise for offer in offers}
-        one_sum = study.kind in (Kind.SUM, Kind.BARGAIN)
+        one_sum = study.kind == Kind.SUM
         self._sends_public = needs_public_values(study, offers)
         self._level_is_known = one_sum and kinds == {Noise.NONE}
         self._tally.comparable = one_sum and kinds <= {Noise.NONE, Noise.ADDITIVE}

@@ -11,6 +11,7 @@ from scipy.optimize import LinearConstraint
 
 from fedopt.arrays import Floats
 from fedopt.errors import SetupError
+from fedopt.games.bargain import Bargain
 from fedopt.games.game import define_game
 from fedopt.games.nash import Nash
 from fedopt.games.sweep import Sweep
@@ -50,6 +51,8 @@ def make_solver(
 
     if study.kind == Kind.PARETO:
         return Sweep(x0, np.array(study.weights), exact)
+    if study.kind == Kind.BARGAIN:
+        return Bargain(x0, exact)
     if study.standard_errors:
         return WithStandardErrors(exact(x0), *np.transpose(bounds))
     return exact(x0)

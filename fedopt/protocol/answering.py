@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 from fedopt.arrays import Floats
 from fedopt.evaluation import read_value
-from fedopt.games.cooperation import bargaining_cost
+from fedopt.games.cooperation import BARGAINING_STAGES, bargaining_cost
 from fedopt.party import Party
 from fedopt.privacy import budget, ring
 from fedopt.privacy.entropy import Entropy, symmetric_uniform
@@ -107,7 +107,9 @@ class Answerer:
             raise MalformedError("f's values do not fit the points")
         if not self.spread_asked(query.round) <= query.spread <= self._needs_public:
             raise MalformedError("its spread is not the largest that was asked for")
-        if not 0 <= query.stage < max(len(self._seat.study.weights), 1):
+        study = self._seat.study
+        stages = BARGAINING_STAGES if study.kind == Kind.BARGAIN else max(len(study.weights), 1)
+        if not 0 <= query.stage < stages:
             raise MalformedError("the study has no such stage")
         if not (0 < query.share <= 1 if isinstance(self._privacy, Gaussian) else query.share >= 0):
             raise MalformedError("its share of the budget is out of range")
@@ -150,7 +152,7 @@ class Answerer:
         if isinstance(self._privacy, Gaussian):
             return _Known(order, value, None)
         if self._seat.party.disagreement is not None:
-            value = bargaining_cost(value, self._seat.party.disagreement)
+            value = bargaining_cost(value, self._seat.party.disagreement, stage)
         if self._seat.study.weights:
             value *= self._seat.study.weights[stage][self._index]
         return _Known(order, value, ring.to_fixed(value))

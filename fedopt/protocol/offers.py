@@ -111,6 +111,8 @@ def describe_protection(study: Study, offers: Sequence[Offer]) -> list[str]:
     lines = [f"{seen} at the queried points, {hidden}."]
     if study.masked and len(offers) == 2:
         lines.append("With two parties, the coordinator and either one can work out the other's.")
+    if study.masked and len(study.weights) > 1:
+        lines.append("Sums under several weightings let it separate the parties near the front.")
     pairs = zip(study.roster, offers, strict=True)
     if recorded := [name for name, offer in pairs if offer.noise == Noise.GAUSSIAN]:
         lines.append(f"Record-level (epsilon, delta) noise protects {', '.join(recorded)}.")

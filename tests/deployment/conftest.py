@@ -1,10 +1,8 @@
 import contextlib
 
 import pytest
-from lab import Lab
+from lab import HOLDING, Lab
 
-# With a file named "hold" beside it, a party stays inside its next evaluation.
-HOLDING = "while (HERE / 'hold').exists():\n    (HERE / 'held').touch()\n    time.sleep(0.01)\n"
 VALLEY = {
     "north": HOLDING + "note(x)\nreturn 100 * (x[1] - x[0] ** 2) ** 2",
     "south": "note(x)\nreturn (1 - x[0]) ** 2",

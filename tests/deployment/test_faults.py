@@ -6,7 +6,7 @@ import sys
 import chaos
 import namespaces
 import pytest
-from lab import COORDINATOR, wait_until
+from lab import COORDINATOR, HOLDING, wait_until
 
 import fedopt
 from fedopt.journal import read_journal
@@ -112,6 +112,25 @@ def test_a_journal_from_another_solver_resumes_from_its_best_point(lab):
     lab.start(COORDINATOR)
     assert lab.finish()["x"] == SOLVED
     assert "restarts at the best x" in lab.log(COORDINATOR)
+
+
+def test_a_game_resumes_to_the_same_equilibrium(make_lab):
+    north = HOLDING + "return np.cosh(x[0] - x[1] / 2 - 1)"
+    lab = make_lab(
+        {"north": north, "south": "note(x)\nreturn np.cosh(x[1] + x[0] - 4)"},
+        top='kind = "game"',
+        party="policy.require_masking = false",
+    )
+    for name in lab.names:
+        lab.edit(name, "study.toml", "x0 = -1.2", 'x0 = { start = -1, owner = "north" }')
+        lab.edit(name, "study.toml", "x1 = 1", 'x1 = { start = 0, owner = "south" }')
+    stall_midway(lab)
+    for name in lab.names:
+        lab.kill(name)
+    lab.path("north", "hold").unlink()
+    lab.start_all()
+    assert lab.finish()["x"] == pytest.approx([2, 2], abs=1e-5)
+    assert "restarts" not in lab.log(COORDINATOR)
 
 
 def test_an_ended_run_is_shown_again_and_not_repeated(lab):

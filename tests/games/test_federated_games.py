@@ -123,13 +123,14 @@ def test_the_pareto_front_of_two_quadratics(noise):
     np.testing.assert_allclose(result.front, front, atol=1e-5)
 
 
-def test_bargaining_splits_the_surplus_evenly_whatever_the_units():
+@pytest.mark.parametrize("start", [[10.000001, 20.000001], [0, 0]], ids=["edge", "outside"])
+def test_bargaining_splits_the_surplus_evenly_whatever_the_units(start):
     noise = fedopt.Mixed(epsilon=1.0)
     parties = [
         fedopt.Party("a", lambda x: -1e6 * x[0], noise, disagreement=-1e7),
         fedopt.Party("b", lambda x: -x[1], noise, disagreement=-20),
         fedopt.Party("c", lambda x: x[0] + x[1], noise, disagreement=60),
     ]
-    result = fedopt.bargain(parties, [10.000001, 20.000001])  # At the edge of where all gain.
+    result = fedopt.bargain(parties, start)
     assert result.success
     np.testing.assert_allclose(result.x, [20, 30], atol=1e-5)
