@@ -12,10 +12,10 @@ from fedopt.solver.sample import Sample
 from fedopt.solver.trust_step import Limits
 
 
-def other_radii(length: float, radius: float, count: int) -> list[float]:
-    """Up to `count` radii that the next rounds would try after this step's success or failure."""
-    longer = [2.5 * radius, 6 * radius] if length > 0.9 * radius else []
-    return [*longer[:1], 0.4 * length, *longer[1:]][:count]
+def other_radii(length: float, radius: float, batch: int) -> list[float]:
+    """Radii that the next rounds would try after this step's success or failure."""
+    longer = [2.5 * radius] if length > 0.9 * radius else []
+    return [*longer, 0.4 * length][: batch // 3]
 
 
 def probing_steps(

@@ -11,11 +11,12 @@ from scipy.optimize import OptimizeResult
 from fedopt.arrays import Floats
 from fedopt.errors import SetupError
 from fedopt.solver.box import read_numbers
-from fedopt.solver.initial import first_set
+from fedopt.solver.initial import Start, first_set
 from fedopt.solver.interface import Status
 from fedopt.solver.options import read_options
-from fedopt.solver.rounds import Indices, Round, Rounds
+from fedopt.solver.rounds import Indices, RecentPoints, Round, Rounds
 from fedopt.solver.search import Search
+from fedopt.solver.threads import one_blas_thread
 
 # A value this large stands for infinity: above, a failed point; below, no minimum.
 HUGE = 1e200
@@ -137,22 +138,30 @@ class DFOp:
             message=MESSAGES[self._status],
             nfev=self._nfev,
             rounds=self._rounds,
-            nit=self._search.iterations if self._search else 0,
+            nit=self._iterations(),
         )
 
     def _run(self) -> Rounds[Status]:
         if not self._options.free.any():
             yield Round(np.zeros((1, 0)), np.zeros(0, dtype=np.intp))
             return Status.CONVERGED
-        first = yield from first_set(self._options)
-        if first is None:
-            return Status.STALLED
-        self._search = Search(self._options, first)
-        return (yield from self._search.run())
+        options = self._options
+        start = Start(options.x0[options.free], options.first_steps)
+        recent = RecentPoints(4 * options.max_npt + 50)
+        while first := (yield from first_set(options, start, recent)):
+            self._search = Search(options, first, recent, self._iterations())
+            status = yield from self._search.run()
+            if status is not None:
+                return status
+            start = self._search.fresh_start()
+        return Status.STALLED
+
+    def _iterations(self) -> int:
+        return self._search.iterations if self._search else 0
 
     def _advance(self, told: Floats) -> None:
         try:
-            with np.errstate(all="ignore"):
+            with one_blas_thread, np.errstate(all="ignore"):
                 self._pose(self._algorithm.send(told))
         except StopIteration as end:
             self._status = end.value
@@ -167,7 +176,8 @@ class DFOp:
                 self._status = Status.MAXFEV
 
     def _read_values(self, values: Any) -> Floats:
-        told = read_numbers("values", values)
+        is_ready = type(values) is np.ndarray and values.dtype == np.float64
+        told: Floats = values.copy() if is_ready else read_numbers("values", values)
         count = len(self._round.points)
         if told.size != count or (told.ndim > 1 and count not in told.shape):
             raise SetupError(
@@ -175,7 +185,8 @@ class DFOp:
                 f"not shape {told.shape}. Points of earlier rounds need a value again."
             )
         told = told.ravel()
-        if not np.abs(told).max() <= HUGE:
+        sizes = np.abs(told)
+        if not sizes[sizes.argmax()] <= HUGE:
             told[(told > HUGE) | (told == -np.inf)] = np.nan
         return told
 

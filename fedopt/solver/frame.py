@@ -9,6 +9,8 @@ import numpy as np
 from fedopt.arrays import Floats
 from fedopt.solver.trust_step import Limits
 
+DAMPED_POWER = 0.37
+
 
 class Frame:
     """A step d moves the user's variables by `axes @ d`."""
@@ -88,5 +90,5 @@ def stretch_factors(curvatures: Floats, doubt: float) -> Floats:
     logs = np.log(sizes + (floor + 1e-300))
     logs -= logs.sum() / len(logs)
     spread = math.sqrt(logs.dot(logs) / len(logs))
-    factors = np.exp(logs * (-0.37 * spread / (spread + 1.0)))
-    return np.minimum(np.maximum(factors, 1 / 30), 5.0)
+    factors: Floats = np.exp(logs * (-DAMPED_POWER * spread / (spread + 1)))
+    return factors.clip(1 / 30, 5.0)

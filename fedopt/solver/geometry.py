@@ -16,20 +16,19 @@ def geometry_step(
 ) -> Floats:
     """A step from member `centre`, within `radius` and the limits, to replace member `index`.
 
-    That member's Lagrange function grows fast along its gradient, and along the line to the
-    member itself (BIGLAG). Of the steps either way on both, the one with the largest denominator
-    in the update of the inverse is taken (BIGDEN).
+    That member's Lagrange function grows fastest along its gradient (BIGLAG). Of the steps
+    either way, the one with the larger denominator in the update of the inverse is taken (BIGDEN).
     """
     origin = points.offsets[centre]
     towards = points.offsets[index] - origin
-    steepest = _with_length(points.lagrange_gradient(index, origin), radius)
-    # Half the way to the old member is within convex limits, so a step always exists.
-    towards = _with_length(towards, min(radius, 0.5 * math.sqrt(towards.dot(towards))))
-    steps = np.array((steepest, -steepest, towards, -towards))
-    if limits is not None:
-        steps = np.array([within_limits(step, limits) for step in steps])
-    step: Floats = steps[points.denominators_of_steps(centre, index, steps).argmax()]
-    return step
+    gradient = points.lagrange_gradient(index, origin)
+    steepest = _with_length(gradient if gradient.dot(gradient) > 0 else towards, radius)
+    steps = [steepest, -steepest]
+    if limits is not None and not (limits.allow(steps[0]) and limits.allow(steps[1])):
+        # Half the way to the old member is within convex limits, so a step always exists.
+        steps.append(_with_length(towards, min(radius, 0.5 * math.sqrt(towards.dot(towards)))))
+        steps = [within_limits(step, limits) for step in steps]
+    return max(steps, key=lambda step: points.denominator(index, points.examine(centre, step)))
 
 
 def within_limits(step: Floats, limits: Limits) -> Floats:

@@ -9,13 +9,19 @@ from numpy.typing import NDArray
 
 from fedopt.arrays import Floats
 from fedopt.solver.options import RESOLUTION, Options
-from fedopt.solver.rounds import Indices, Round, Rounds
+from fedopt.solver.rounds import Indices, RecentPoints, Round, Rounds
 
 MAX_ATTEMPTS = 16
 # A jump by this factor between one rise and the next larger marks a penalty or an overflow.
 CLIFF = 1e17
 # Where to look for a first value if all the first points fail, in units of the first steps.
 SEARCH_DISTANCES = (3.1, 0.13, 10.7, 37.0, 0.011, 130.0)
+
+
+class Start(NamedTuple):
+    centre: Floats
+    steps: Floats
+    row: int | None = None  # The centre's row in the last round, if a run starts afresh.
 
 
 class FirstSet(NamedTuple):
@@ -34,12 +40,12 @@ class FirstSet(NamedTuple):
         return float(effects.max() / effects.min(where=effects > 0, initial=np.inf))
 
 
-def first_set(options: Options) -> Rounds[FirstSet | None]:
+def first_set(options: Options, start: Start, recent: RecentPoints) -> Rounds[FirstSet | None]:
     """Takes one round unless points fail. Returns None if no usable set is found."""
-    prober = _Prober()
-    centre, steps = options.x0[options.free], options.first_steps
+    prober = _Prober(start, recent)
+    centre, steps = start.centre, start.steps
     moves = _axis_moves(centre, steps, options)
-    may_widen = options.sizes_are_guessed
+    may_widen = options.sizes_are_guessed and start.row is None
     for attempt in range(MAX_ATTEMPTS):
         points = _stencil(centre, moves, options)
         values = yield from prober.evaluate(points)
@@ -67,9 +73,10 @@ def first_set(options: Options) -> Rounds[FirstSet | None]:
 class _Prober:
     """Asks for points in any order, and keeps track of those that the last round held."""
 
-    def __init__(self) -> None:
+    def __init__(self, start: Start, recent: RecentPoints) -> None:
+        self._recent = recent
         self.rows: Indices = np.zeros(0, dtype=np.intp)
-        self._last: dict[bytes, int] = {}
+        self._last = {} if start.row is None else {(start.centre + 0.0).tobytes(): start.row}
 
     def evaluate(self, points: Floats) -> Rounds[Floats]:
         keys = [point.tobytes() for point in points + 0.0]
@@ -78,6 +85,8 @@ class _Prober:
         repeated = np.array([self._last[key] for key in order if key in self._last], dtype=np.intp)
         self._last = {key: row for row, key in enumerate(order)}
         self.rows = np.array([self._last[key] for key in keys])
+        for point in distinct.values():
+            self._recent.add(point)
         values = yield Round(np.array([distinct[key] for key in order]), repeated)
         return values[self.rows]
 

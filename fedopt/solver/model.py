@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from fedopt.arrays import Floats
-from fedopt.solver.interpolation import InterpolationSet
+from fedopt.solver.interpolation import InterpolationSet, row_products
 
 
 class QuadraticModel:
@@ -23,8 +23,7 @@ class QuadraticModel:
         slopes = offsets.dot(self.hessian)
         slopes *= 0.5
         slopes += self.gradient
-        values: Floats = np.einsum("ij,ij->i", slopes, offsets)
-        return values
+        return row_products(slopes, offsets)
 
     def gradient_at(self, offset: Floats) -> Floats:
         gradient: Floats = self.gradient + self.hessian.dot(offset)

@@ -31,6 +31,10 @@ class Radii:
         # A little extra, so that rounding never decides about a point at just that distance.
         return 1.01 * self._schedule.far * self.delta
 
+    @property
+    def near(self) -> float:
+        return max(0.1 * self.delta, self.rho)
+
     def after_step(self, length: float, ratio: float) -> None:
         if ratio > ACCEPTABLE:
             growth = self._schedule.grow if ratio > GOOD else 1.0

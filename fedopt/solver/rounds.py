@@ -28,8 +28,8 @@ Rounds: TypeAlias = Generator[Round, Floats, T]
 class RecentPoints:
     """The last points asked for, so that none is asked for again. Its size is bounded."""
 
-    def __init__(self, points: Floats, capacity: int) -> None:
-        self._keys = dict.fromkeys(point.tobytes() for point in points + 0.0)
+    def __init__(self, capacity: int) -> None:
+        self._keys: dict[bytes, None] = {}
         self._capacity = capacity
 
     def add(self, point: Floats) -> bool:

@@ -19,12 +19,13 @@ class Sample:
     stays. `values` all come from the last round, and `rows` says where in it each point stood.
     """
 
-    def __init__(self, first: FirstSet, frame: Frame) -> None:
+    def __init__(self, first: FirstSet, frame: Frame, max_points: int) -> None:
         self.points, self.rows, self.frame = first.points.copy(), first.rows, frame
         rises = first.values - first.values.min()
         self.values: Floats = rises / (rises.max() or 1.0)
         self.best = int(rises.argmin())
         self.set = self._set_around_best()
+        self._max_points = max_points
 
     def __len__(self) -> int:
         return len(self.values)
@@ -46,14 +47,14 @@ class Sample:
         """Follows a change of frame. The best point becomes the base."""
         self.set = self._set_around_best()
 
-    def admit(
-        self, point: Floats, value: float, row: int, *, near: float, room: int, evict: int | None
-    ) -> None:
-        """Adds a point while there are fewer than `room`, or else swaps it for a member."""
+    def admit(self, point: Floats, value: float, row: int, near: float, evict: int | None) -> None:
+        """Adds a point while there is room and it tells something new, or else swaps it for a member."""
         step = self.frame.steps(self.best_point, point)
         candidate = self.set.examine(self.best, step)
         is_best = value < self.values[self.best]
-        if evict is None and len(self) < room and candidate.beta > 1e-3 * step.dot(step) ** 2:
+        evict = None if evict == self.best else evict
+        has_room = len(self.values) < self._max_points
+        if evict is None and has_room and candidate.beta > 1e-3 * step.dot(step) ** 2:
             index = len(self)
             self.set.append(candidate)
             self.points = np.concatenate((self.points, point[None]))
@@ -66,19 +67,29 @@ class Sample:
         if is_best:
             self.best = index
 
-    def drop(self, index: int) -> bool:
-        """Takes a member out, unless the gradient depends on it. The last takes its place."""
-        difference = self.set.offsets[index] - self.best_offset
-        alpha = self.set.lagrange_function(index).weights[index]
-        if not alpha * difference.dot(difference) ** 2 > 0.01:
-            return False
+    def drop_far_points(self, far: float, fewest: int) -> tuple[int, float]:
+        """Drops members beyond `far` while it can. Returns the farthest left, and its distance.
+
+        The model keeps what they taught it, and dropping one costs no evaluation.
+        """
+        squares = self.squared_distances()
+        while True:
+            index = int(squares.argmax())
+            square = squares.item(index)
+            fixes_gradient = not self.set.alpha(index) * square * square > 0.01
+            if square <= far * far or len(squares) <= fewest or fixes_gradient:
+                return index, math.sqrt(square)
+            self._remove(index)
+            squares[index] = squares[-1]
+            squares = squares[:-1]
+
+    def _remove(self, index: int) -> None:
         self.set.remove(index)
         for array in (self.points, self.values, self.rows):
             array[index] = array[-1]
         self.points, self.values, self.rows = self.points[:-1], self.values[:-1], self.rows[:-1]
         if self.best == len(self):
             self.best = index
-        return True
 
     def _least_useful(self, candidate: Candidate, value: float, near: float) -> int:
         """The paper's MOVE: a large denominator, and by preference far away and high up."""

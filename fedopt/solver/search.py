@@ -9,58 +9,62 @@ import numpy as np
 
 from fedopt.arrays import Floats
 from fedopt.solver.batch import other_radii, probing_steps
+from fedopt.solver.evaluator import Evaluator
 from fedopt.solver.geometry import geometry_step
-from fedopt.solver.initial import FirstSet
+from fedopt.solver.initial import FirstSet, Start
 from fedopt.solver.interface import Status
 from fedopt.solver.options import RESOLUTION, Options
 from fedopt.solver.radii import ACCEPTABLE, PAPER, TUNED, Radii
-from fedopt.solver.rounds import RecentPoints, Round, Rounds
+from fedopt.solver.rounds import RecentPoints, Rounds
 from fedopt.solver.surrogate import Surrogate
 from fedopt.solver.trust_step import Limits, trust_step
 from fedopt.solver.walls import Walls
 
 # A variable that has gone this many first steps, with no bound ahead, shows there is no minimum.
 RUNAWAY = 1e17
-# Without a learnt scaling, curvatures this far apart make the search stall unnoticed.
-BEYOND_PLAIN = 1e10
+# Without a learnt scaling, variables whose effects are this far apart stall the search unnoticed.
+BEYOND_PLAIN = 1e8
+# Small errors do not vouch for a model that rests on a point more than this many ρ away.
+VOUCHES = 1e3
 
 
 class Step(NamedTuple):
-    """A step from the best point, and the decrease that the model predicts for it."""
+    """A step from the best point, and what the model says of it."""
 
     vector: Floats
     length: float
     decrease: float
+    curvature: float
 
 
 class Search:
-    def __init__(self, options: Options, first: FirstSet) -> None:
+    def __init__(
+        self, options: Options, first: FirstSet, recent: RecentPoints, iterations: int
+    ) -> None:
         self.options = options
         self.surrogate = Surrogate(options, first)
         self.sample, self.frame = self.surrogate.sample, self.surrogate.frame
         self.radii = Radii(PAPER if options.plain else TUNED)
-        self.iterations = 0
-        self._size = len(first.steps)
-        self._walls = Walls(self._size)
-        self._recent = RecentPoints(first.points, 4 * options.max_npt + 50)
-        self._points_since_reshaping = math.inf
-        self._failures = 0  # At the present ρ.
-        reach = RUNAWAY * np.maximum(first.steps, options.rhobeg)
-        self._horizon = (
-            np.where(options.lower > -np.inf, -np.inf, first.points[0] - reach),
-            np.where(options.upper < np.inf, np.inf, first.points[0] + reach),
-        )
+        self.iterations = iterations
+        self._walls = Walls(len(first.steps))
+        self._evaluator = Evaluator(self.surrogate, self._walls, recent)
+        self._batch = min(options.batch, options.max_npt - 1)
+        reach = RUNAWAY * np.maximum(options.first_steps, options.rhobeg)
+        start = options.x0[options.free]
+        self._floor = np.where(options.lower > -np.inf, -np.inf, start - reach)
+        self._ceiling = np.where(options.upper < np.inf, np.inf, start + reach)
         self._is_too_skewed = options.plain and first.skew() > BEYOND_PLAIN
-        self._hit_wall = False  # In the last round.
 
-    def run(self) -> Rounds[Status]:
-        """The paper's Algorithm 1, from its first model on."""
+    def run(self) -> Rounds[Status | None]:
+        """The paper's Algorithm 1, from its first model on. None if it needs a fresh set."""
         radii = self.radii
         while not self._has_run_away():
-            self._prepare_iteration()
+            if self.sample.set.is_singular:
+                return None
+            self.iterations += 1
+            self._tidy_set()
             step = self._trust_region_step(radii.delta)
-            is_short = step.length < 0.5 * radii.rho or not step.decrease > 0
-            was_at_rho = radii.delta <= radii.rho
+            is_short, was_at_rho = self._is_short(step), radii.delta <= radii.rho
             if is_short:
                 ratio = -math.inf
                 radii.after_short_step()
@@ -71,26 +75,30 @@ class Search:
                 continue
             if not (is_short and self._model_is_accurate(step)):
                 improved = yield from self._improve_geometry()
-                if improved or ratio > 0 or not was_at_rho or self._is_feeling_for_a_wall():
+                if improved or ratio > 0 or not was_at_rho or self._walls.needs_another_try():
                     continue
             if not self._reduce_rho():
                 return (yield from self._finish(step))
         return Status.UNBOUNDED
 
+    def fresh_start(self) -> Start:
+        """The best point, with steps that span the present trust region."""
+        options, centre = self.options, self.sample.best_point
+        finest = np.maximum(options.last_steps, 8 * RESOLUTION * np.abs(centre))
+        steps = np.maximum(self.radii.delta * self.frame.extents(), 100 * finest)
+        steps = np.minimum(steps, 0.4 * options.upper - 0.4 * options.lower)
+        return Start(centre, steps, int(self.sample.rows[self.sample.best]))
+
     def _has_run_away(self) -> bool:
         if self.iterations % 8:  # Rarely true, so not worth a look each time.
             return False
         point = self.sample.best_point
-        return bool(np.count_nonzero((point < self._horizon[0]) | (point > self._horizon[1])))
+        return bool(np.count_nonzero((point < self._floor) | (point > self._ceiling)))
 
-    def _prepare_iteration(self) -> None:
-        self.iterations += 1
-        self._hit_wall = False
-        if self.options.plain or self._points_since_reshaping < 1.2 * (self._size + 2):
-            self.surrogate.shift_base_if_far(self.radii.delta)
-        else:
-            self.surrogate.learn_scaling(self.radii)
-            self._points_since_reshaping = 0
+    def _tidy_set(self) -> None:
+        if self._batch > 2:  # Near points are then plentiful.
+            self.sample.drop_far_points(self.radii.far, self.surrogate.fewest_points)
+        self.surrogate.adjust_coordinates(self.radii)
 
     def _limits(self) -> Limits | None:
         box = self.frame.limits(self.sample.best_point)
@@ -99,119 +107,90 @@ class Search:
     def _trust_region_step(self, radius: float) -> Step:
         gradient, hessian = self.surrogate.gradient(), self.surrogate.model.hessian
         vector = trust_step(gradient, hessian, radius, self._limits())
-        decrease = -float(vector.dot(gradient)) - 0.5 * float(hessian.dot(vector).dot(vector))
-        return Step(vector, math.sqrt(vector.dot(vector)), decrease)
+        square, bend = float(vector.dot(vector)), float(hessian.dot(vector).dot(vector))
+        decrease = -float(vector.dot(gradient)) - 0.5 * bend
+        return Step(vector, math.sqrt(square), decrease, bend / square if square else 0.0)
+
+    def _is_short(self, step: Step) -> bool:
+        return step.length < 0.5 * self.radii.rho or not step.decrease > 0
 
     def _try_step(self, step: Step) -> Rounds[tuple[Step, float]]:
-        """Returns the paper's RATIO, for the best of the steps tried if there are several."""
-        steps, batch = [step], self.options.batch
-        if batch > 1:
-            radii = other_radii(step.length, self.radii.delta, batch // 4)
-            steps += [s for s in map(self._trust_region_step, radii) if s.decrease > 0]
-        vectors = [step.vector for step in steps]
-        decreases = yield from self._evaluate(vectors, None, 1 * step.vector)
-        best = max(range(len(steps)), key=decreases.__getitem__)
-        if decreases[best] <= 0:
-            best = min(range(len(steps)), key=lambda index: steps[index].length)
-        return steps[best], decreases[best] / steps[best].decrease
+        """Returns the paper's RATIO, and the step that it is for: a batch tries several radii."""
+        if self._batch == 1:
+            (decrease,) = yield from self._evaluator.evaluate([step.vector], self.radii.near)
+            return step, decrease / step.decrease
+        others = other_radii(step.length, self.radii.delta, self._batch)
+        steps = [step, *(s for s in map(self._trust_region_step, others) if s.decrease > 0)]
+        vectors = self._fill_batch([each.vector for each in steps], step.vector)
+        decreases = yield from self._evaluator.evaluate(vectors, self.radii.near)
+        chosen = max(range(len(steps)), key=decreases.__getitem__)
+        if decreases[chosen] <= 0:
+            chosen = min(range(len(steps)), key=lambda index: steps[index].length)
+        return steps[chosen], decreases[chosen] / steps[chosen].decrease
+
+    def _fill_batch(self, steps: list[Floats], around: Floats) -> list[Floats]:
+        spare = self._batch - len(steps)
+        if spare <= 0:
+            return steps
+        radius = 0.5 * self.radii.delta
+        return steps + probing_steps(self.sample, around, radius, spare, self._limits())
 
     def _model_is_accurate(self, step: Step) -> bool:
         """Whether recent errors are too small to hide a decrease at the distance ρ."""
-        if not step.length > 0:
-            return self._rests_on_bounds()
-        direction = step.vector / step.length
-        curvature = float(self.surrogate.model.hessian.dot(direction).dot(direction))
-        return max(self.surrogate.errors) <= 3.0 * 0.125 * curvature * self.radii.rho**2
-
-    def _rests_on_bounds(self) -> bool:
-        """Whether leaving the best point along any axis costs more than the model errs."""
+        error, rho = max(self.surrogate.errors), self.radii.rho
+        if self.sample.squared_distances().max() > (VOUCHES * rho) ** 2:
+            return False
+        if step.length > 0:
+            return error <= 0.375 * step.curvature * rho * rho
+        # In a corner of the box, it is the slope along each edge that holds the point.
         slopes = np.abs(self.surrogate.gradient().dot(self.frame.inverse))
-        moves = self.radii.rho / np.linalg.norm(self.frame.inverse, axis=0)
-        return bool(max(self.surrogate.errors) <= 0.5 * (slopes * moves).min())
+        moves = rho / np.linalg.norm(self.frame.inverse, axis=0)
+        return bool(error <= 0.5 * (slopes * moves).min())
 
     def _improve_geometry(self) -> Rounds[bool]:
-        """Drops far points while there are enough; then tries to bring the farthest one near."""
+        """Replaces the farthest point by a near one. False if none is far, or the try fails."""
         sample, radii = self.sample, self.radii
-        while True:
-            distances = sample.squared_distances()
-            index = int(distances.argmax())
-            distance = math.sqrt(distances[index])
-            if distance <= radii.far:
-                return False
-            if len(sample) <= self.surrogate.fewest_points or not sample.drop(index):
-                break
+        index, distance = sample.drop_far_points(radii.far, self.surrogate.fewest_points)
+        if distance <= radii.far:
+            return False
+        if self._next_batch_will_do():
+            return True
         radius = max(min(0.1 * distance, 0.5 * radii.delta), radii.rho)
         step = geometry_step(sample.set, sample.best, index, radius, self._limits())
-        decreases = yield from self._evaluate([step], index, 0 * step)
+        steps = self._fill_batch([step], 0 * step) if self._batch > 1 else [step]
+        decreases = yield from self._evaluator.evaluate(steps, radii.near, evict=index)
         return decreases[0] > -math.inf
 
-    def _is_feeling_for_a_wall(self) -> bool:
-        """A few failures for each variable show which way a wall runs; ρ waits for them."""
-        return self._hit_wall and self._failures <= 2 * self._size
+    def _next_batch_will_do(self) -> bool:
+        """A batch's probing points displace far ones, which saves a round; but not reliably."""
+        if self._batch == 1 or self.iterations % 4 == 0:
+            return False
+        return not self._is_short(self._trust_region_step(self.radii.delta))
 
     def _reduce_rho(self) -> bool:
         """False if ρ has reached its final value along every axis."""
-        relative = max(self.options.relative_last_step, 8 * RESOLUTION * math.sqrt(self._size))
-        last = np.maximum(self.options.last_steps, relative * np.abs(self.sample.best_point))
+        sizes = np.abs(self.sample.best_point)
+        relative = max(self.options.relative_last_step, 8 * RESOLUTION * math.sqrt(len(sizes)))
+        last = np.maximum(self.options.last_steps, relative * sizes)
         excess = self.radii.rho * float((self.frame.extents() / last).max())
         if excess <= 1.01:
             return False
         self.radii.refine(excess)
         self.surrogate.keep_above_rounding(self.radii.rho)
-        self._failures = 0
+        self._walls.start_counting()
         return True
 
     def _finish(self, step: Step) -> Rounds[Status]:
         """Tries the last step if it was too short to try before, and judges the end."""
-        is_blocked = self._failures > 0 and self._is_held_by_a_wall()
-        if step.length < 0.5 * self.radii.rho and step.decrease > 0:
-            point = self.frame.move(self.sample.best_point, step.vector)
-            if self._recent.add(point):
-                yield Round(np.concatenate((self.sample.points, point[None])), self.sample.rows)
-        return Status.STALLED if is_blocked or self._is_too_skewed else Status.CONVERGED
+        is_stalled = self._is_too_skewed or self._is_held_by_a_wall()
+        if self._is_short(step) and step.decrease > 0:
+            yield from self._evaluator.evaluate_last(step.vector)
+        return Status.STALLED if is_stalled else Status.CONVERGED
 
     def _is_held_by_a_wall(self) -> bool:
-        far = 30 * self.radii.rho
-        box = self.frame.limits(self.sample.best_point)
+        """Whether points near by fail, and the model would go much farther if they did not."""
+        if not self._walls.is_near(self.sample, self.radii.rho):
+            return False
+        far, box = 30 * self.radii.rho, self.frame.limits(self.sample.best_point)
         free = trust_step(self.surrogate.gradient(), self.surrogate.model.hessian, far, box)
         return bool(free.dot(free) > 0.5 * far * far)
-
-    def _evaluate(
-        self, steps: list[Floats], evict: int | None, around: Floats
-    ) -> Rounds[list[float]]:
-        """Runs a round, and returns each step's decrease on the scale that the model had before.
-
-        The first step replaces member `evict`, if one is named. Spare places in the batch go to
-        points near the step `around`. A point that fails, or was tried before, gives -inf.
-        """
-        sample = self.sample
-        if (spare := min(self.options.batch, self.options.max_npt - 1) - len(steps)) > 0:
-            radius = max(0.5 * self.radii.delta, 0.5 * self.radii.rho)
-            steps = steps + probing_steps(sample, around, radius, spare, self._limits())
-        points = [self.frame.move(sample.best_point, step) for step in steps]
-        fresh = [index for index, point in enumerate(points) if self._recent.add(point)]
-        decreases = [-math.inf] * len(steps)
-        if not fresh:
-            return decreases
-        told = yield Round(np.concatenate((sample.points, [points[i] for i in fresh])), sample.rows)
-        predictions = [self.surrogate.predict(steps[index]) for index in fresh]
-        first_row, near = len(sample), max(0.1 * self.radii.delta, self.radii.rho)
-        rises, factor = self.surrogate.rescale_to(told)
-        usable = []
-        for row, (index, rise) in enumerate(zip(fresh, rises.tolist(), strict=True)):
-            failed = self.surrogate.is_wild(rise, steps[index])
-            self._walls.record(points[index], failed=failed)
-            self._failures += failed
-            self._hit_wall |= failed
-            if not failed:
-                self.surrogate.note_error(abs(rise - factor * predictions[row]), steps[index])
-                decreases[index] = -rise / factor
-                usable.append((index, rise, first_row + row))
-        for index, rise, row in usable:
-            target = evict if index == 0 and evict != sample.best else None
-            sample.admit(
-                points[index], rise, row, near=near, room=self.options.max_npt, evict=target
-            )
-        self.surrogate.refit()
-        self._points_since_reshaping += len(usable)
-        return decreases

@@ -25,58 +25,71 @@ class Surrogate:
 
     def __init__(self, options: Options, first: FirstSet) -> None:
         self.frame = Frame(first.steps, options.lower, options.upper)
-        self.sample = Sample(first, self.frame)
+        self.sample = Sample(first, self.frame, options.max_npt)
         self.model = QuadraticModel(len(first.steps))
         self.model.update(self.sample.set, self.sample.values)
         self.fewest_points = options.min_npt
         self.errors = deque([math.inf] * 3, maxlen=3)  # Of the latest predictions.
         self._doubt = 0.0  # Their running geometric mean, as a curvature.
+        self._points_since_reshaping = math.inf
         self._options, self._first_steps = options, first.steps
 
     def gradient(self) -> Floats:
         return self.model.gradient_at(self.sample.best_offset)
 
-    def predict(self, step: Floats) -> float:
-        """The model's change over a step from the best point."""
-        midway = self.sample.best_offset + 0.5 * step
-        return float(step.dot(self.model.gradient_at(midway)))
-
-    def rescale_to(self, told: Floats) -> tuple[Floats, float]:
+    def rescale_to(self, told: Floats) -> tuple[list[float], float]:
         """Takes the members' values from a new round, and brings the model to their scale.
 
         Returns the new points' rises above the best member, and the model's factor. Rises are in
         units of the round's range, so that no size of objective can overflow.
         """
         sample, count = self.sample, len(self.sample)
-        if math.isnan(told[:count].sum()):
-            told = _with_members_filled_in(sample.values, told)
-        rises = told - told[sample.best]
-        lowest = int(rises[:count].argmin())
-        unit = max(rises[:count].max(), -np.fmin.reduce(rises)) or np.fmax.reduce(rises) or 1.0
-        rises /= unit
-        if rises[lowest] < 0:  # Rounding, or an objective that is not quite repeatable.
+        lowest = int(told[:count].argmin())
+        if math.isnan(told[lowest]):
+            return self.rescale_to(_with_members_filled_in(sample.values, told))
+        if told[lowest] < told[sample.best]:  # By rounding, or an objective that is not repeatable.
             sample.best = lowest
-        factor = fit_scale(sample.values, rises[:count])
-        sample.values, sample.rows = rises[:count], np.arange(count)
+        rises = told - told[lowest]
+        members, fresh = rises[:count], rises[count:].tolist()
+        # max() passes over a NaN that does not come first.
+        unit = max([members.item(members.argmax()), *[-rise for rise in fresh]])
+        unit = unit or max([0.0, *fresh]) or 1.0
+        members /= unit
+        factor = fit_scale(sample.values, members)
+        sample.values, sample.rows = members, np.arange(count)
         self.model.rescale(factor)
         self._doubt *= factor
         self.errors = deque([error * factor for error in self.errors], maxlen=3)
-        return rises[count:], factor
+        return [rise / unit for rise in fresh], factor
 
     def is_wild(self, rise: float, step: Floats) -> bool:
         if rise <= WILD:
             return False
         return not rise <= WILD * step.dot(step) / self.sample.squared_distances().max()
 
-    def note_error(self, error: float, step: Floats) -> None:
+    def note_error(self, rise: float, step: Floats) -> None:
+        """Compares a new point's rise with the model's prediction."""
+        midway = self.sample.best_offset + 0.5 * step
+        error = abs(rise - float(step.dot(self.model.gradient_at(midway))))
+        error += 1e-15  # Values are in units of their range, and no better than its rounding.
+        self._points_since_reshaping += 1
         self.errors.append(error)
-        curvature = error / (float(step.dot(step)) + 1e-300) + 1e-300
+        curvature = error / (float(step.dot(step)) + 1e-300)
         self._doubt = self._doubt**0.8 * curvature**0.2 if self._doubt else curvature
 
     def refit(self) -> None:
         self.model.update(self.sample.set, self.sample.values, forget=not self._options.plain)
 
-    def shift_base_if_far(self, radius: float) -> None:
+    def adjust_coordinates(self, radii: Radii) -> None:
+        """Reshapes the frame about once in n points, and keeps the base near the best point."""
+        period = 1.2 * (len(self._first_steps) + 2)
+        if self._options.plain or self._points_since_reshaping < period:
+            self._shift_base_if_far(radii.delta)
+        else:
+            self._learn_scaling(radii)
+            self._points_since_reshaping = 0
+
+    def _shift_base_if_far(self, radius: float) -> None:
         """Rounding errors in the inverse grow with the fourth power of the base's distance."""
         shift = self.sample.best_offset
         if shift.dot(shift) > 100 * radius * radius:
@@ -84,24 +97,21 @@ class Surrogate:
             self.model.shift_base(shift)
             self.sample.set.shift_base(shift)
 
-    def learn_scaling(self, radii: Radii) -> None:
+    def _learn_scaling(self, radii: Radii) -> None:
         """Reshapes the frame so that the model's Hessian is nearer to the identity."""
         options, frame, model = self._options, self.frame, self.model
         model.shift_base(self.sample.best_offset)
-        sizes = 2.0 * np.maximum(self._first_steps, np.abs(self.sample.best_point))
-        widest = np.minimum(sizes, options.upper - options.lower) / radii.delta
-        widest = np.maximum(widest, frame.extents())
+        widest = self._widest_moves(radii.delta)
         curvatures, directions, _ = dsyevd(model.hessian)
         # Curvature that the slope dwarfs is as good as unknown.
-        doubt = (
-            0.7 * self._doubt + 0.001 * math.sqrt(model.gradient.dot(model.gradient)) / radii.delta
-        )
+        slope = math.sqrt(model.gradient.dot(model.gradient))
+        doubt = 0.7 * self._doubt + 1e-3 * slope / radii.delta
         self._follow(frame.stretch(directions, stretch_factors(curvatures, doubt)))
         self._follow(frame.narrow_to(widest))
         self._follow(frame.widen_to(self._finest_moves(radii.rho)))
         self.sample.rebuild()
         # The worse the conditioning has proved, the more points it takes to hold the Hessian.
-        self.fewest_points = options.min_npt + int(3 * len(sizes) * frame.anisotropy())
+        self.fewest_points = options.min_npt + int(3 * len(curvatures) * frame.anisotropy())
 
     def keep_above_rounding(self, rho: float) -> None:
         """Widens the frame where steps of length ρ would be lost in the rounding of x."""
@@ -111,7 +121,14 @@ class Surrogate:
             self._follow(change)
             self.sample.rebuild()
 
+    def _widest_moves(self, radius: float) -> Floats:
+        """A flat direction is stretched only up to the variables' sizes, or x would wander."""
+        sizes = 2 * np.maximum(self._first_steps, np.abs(self.sample.best_point))
+        room = np.minimum(sizes, self._options.upper - self._options.lower)
+        return np.maximum(room / radius, self.frame.extents())
+
     def _finest_moves(self, rho: float) -> Floats:
+        """The second term keeps the frame itself far from singular."""
         return RESOLUTION / rho * np.abs(self.sample.best_point) + 1e-10 * self.frame.extents()
 
     def _follow(self, change: Floats | None) -> None:

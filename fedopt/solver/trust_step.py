@@ -13,6 +13,8 @@ from fedopt.arrays import Floats
 # A step on the boundary may be this much too long before it is scaled back.
 LENGTH_TOLERANCE = 1.02
 MAX_NEWTON_STEPS = 30
+# Eigenvectors cost O(n³), so a large indefinite problem is solved in a subspace of this size.
+KRYLOV_SIZE = 14
 
 
 class Limits(NamedTuple):
@@ -25,14 +27,6 @@ class Limits(NamedTuple):
     def allow(self, step: Floats) -> bool:
         moves = self.rows.dot(step)
         return not np.count_nonzero((moves < self.lower) | (moves > self.upper))
-
-    def reach(self, directions: Floats) -> Floats:
-        """The largest allowed multiple of each row of `directions`."""
-        moves = directions.dot(self.rows.T)
-        room = np.where(moves > 0, self.upper, self.lower)
-        shares = np.divide(room, moves, out=np.full(moves.shape, np.inf), where=moves != 0)
-        reach: Floats = shares.min(axis=-1)
-        return reach
 
 
 def trust_step(
@@ -49,7 +43,7 @@ def _ball_step(gradient: Floats, hessian: Floats, radius: float) -> Floats:
     """Moré and Sorensen's method: Newton's iteration on the shift μ in (H + μI) d = -g."""
     shift, shifted = 0.0, hessian
     for _ in range(MAX_NEWTON_STEPS):
-        factor, uphill, indefinite = dposv(shifted, gradient)
+        factor, uphill, indefinite = dposv(shifted.T, gradient, 1)
         if indefinite:
             break
         length = math.sqrt(uphill.dot(uphill))
@@ -58,11 +52,30 @@ def _ball_step(gradient: Floats, hessian: Floats, radius: float) -> Floats:
             return step
         if not length < 1e50 * radius:
             break
-        solved = dtrtrs(factor, uphill, 0, 1)[0]
+        solved = dtrtrs(factor, uphill, 1)[0]
         shift += length * length / solved.dot(solved) * (length / radius - 1)
         shifted = hessian.copy()
         shifted.ravel()[:: len(gradient) + 1] += shift
-    return _eigen_step(gradient, hessian, radius)
+    if len(gradient) <= 3 * KRYLOV_SIZE or not gradient.dot(gradient) > 0:
+        return _eigen_step(gradient, hessian, radius)
+    basis = _krylov_basis(gradient, hessian)
+    step = _eigen_step(basis.dot(gradient), basis.dot(hessian).dot(basis.T), radius).dot(basis)
+    return step
+
+
+def _krylov_basis(gradient: Floats, hessian: Floats) -> Floats:
+    """Orthonormal rows that span g, Hg, H²g and so on."""
+    basis = np.zeros((KRYLOV_SIZE, len(gradient)))
+    basis[0] = gradient / math.sqrt(gradient.dot(gradient))
+    for count in range(1, KRYLOV_SIZE):
+        known, product = basis[:count], hessian.dot(basis[count - 1])
+        rest = product - known.dot(product).dot(known)
+        rest -= known.dot(rest).dot(known)
+        square = rest.dot(rest)
+        if not square > 1e-20 * product.dot(product):
+            return known
+        basis[count] = rest / math.sqrt(square)
+    return basis
 
 
 def _eigen_step(gradient: Floats, hessian: Floats, radius: float) -> Floats:

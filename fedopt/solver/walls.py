@@ -11,30 +11,48 @@ from fedopt.arrays import Floats
 from fedopt.solver.sample import Sample
 from fedopt.solver.trust_step import Limits
 
+# Failures within this many radii of the best point limit the step.
+NEAR = 10.0
+
 
 class Walls:
     def __init__(self, size: int) -> None:
         self._failed: deque[Floats] = deque(maxlen=4 * size + 4)
         # Good points that have left the set still show where the wall is not.
         self._passed: deque[Floats] = deque(maxlen=4 * size + 4)
+        self._patience = 3 * size
+        self._count = self._retried = 0  # Failures at the present ρ, and at the last retry.
+
+    def start_counting(self) -> None:
+        self._count = self._retried = 0
+
+    def needs_another_try(self) -> bool:
+        """A few failures for each variable show which way a wall runs; ρ waits for them."""
+        is_news, self._retried = self._count > self._retried, self._count
+        return is_news and self._count <= self._patience
+
+    def is_near(self, sample: Sample, radius: float) -> bool:
+        if not self._failed:
+            return False
+        steps = sample.frame.steps(sample.best_point, np.array(self._failed))
+        return bool(np.linalg.norm(steps, axis=1).min() <= NEAR * radius)
 
     def record(self, point: Floats, *, failed: bool) -> None:
         if failed:
             self._failed.append(point)
+            self._count += 1
         elif self._failed:
             self._passed.append(point)
 
     def added_to(self, box: Limits | None, sample: Sample, radius: float) -> Limits | None:
         """The limits on a step from the best point, with one more row if failures are near."""
-        if not self._failed:
+        if not self.is_near(sample, radius):
             return box
         origin, frame = sample.best_point, sample.frame
         bad = frame.steps(origin, np.array(self._failed)) / radius
         distances = np.linalg.norm(bad, axis=1)
-        if distances.min() > 10:
-            return box
         good = frame.steps(origin, np.array([*sample.points, *self._passed])) / radius
-        for reach in (30 * 10, 10, 3.0):  # A curved wall is flat only from near by.
+        for reach in (30 * NEAR, NEAR, 3.0):  # A curved wall is flat only from near by.
             near_good = good[np.linalg.norm(good, axis=1) <= reach]
             plane = _separating_plane(near_good, bad[distances <= reach])
             if plane is not None:
@@ -58,7 +76,8 @@ def _separating_plane(good: Floats, bad: Floats) -> tuple[Floats, float] | None:
     last_good, first_bad = good.dot(normal).max(), bad.dot(normal).min()
     if not last_good < first_bad:
         return None
-    return normal, float(last_good + 0.5 * (first_bad - last_good))
+    # Staying on the safe side of the gap wastes fewer points than its middle.
+    return normal, float(last_good + 0.25 * (first_bad - last_good))
 
 
 def _with_row(box: Limits | None, normal: Floats, level: float) -> Limits:
