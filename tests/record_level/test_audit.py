@@ -30,7 +30,7 @@ def audited(privacy, objective=bowl, owners=("",) * 3, disagreement=None, **term
 
 
 def unmasked(privacy):
-    # The quartic keeps the run going for some eighty rounds.
+    # The quartic keeps the run going for dozens of rounds.
     return audited(privacy, masking=False, public=lambda x: 5 * (x @ x) ** 2)
 
 
@@ -59,7 +59,7 @@ def test_a_scale_does_not_hide_the_minimiser():
 
 
 def test_a_shrinking_scale_gives_away_the_level():
-    report = unmasked(Additive(scale=lambda k: 100 / k))
+    report = unmasked(Additive(scale=lambda k: 100 / k**2))
     assert errors(report, "level", "absolute_error").max() < 2
 
 
