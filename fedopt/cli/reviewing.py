@@ -40,7 +40,7 @@ def ledger(file: Path, points: bool) -> Outcome:
 
 
 def audit(study: Path, parties: Sequence[Path]) -> Outcome:
-    from fedopt.audit import audit, format_audit
+    from fedopt.audit.scores import audit, format_audit
 
     with loaded_for_simulation(study, parties) as (agreed, members):
         findings = audit(agreed, members)

@@ -19,7 +19,7 @@ from fedopt.limits import MAX_POINTS_PER_ROUND
 from fedopt.protocol.offers import Noise, Offer, objection
 from fedopt.solver.dfop import DFOp
 from fedopt.solver.interface import Solver
-from fedopt.solver.noisy import NoiseAware
+from fedopt.solver.noisy.solver import NoiseAware
 from fedopt.solver.uncertainty import WithStandardErrors
 from fedopt.study import Kind, Study
 

@@ -63,15 +63,13 @@ def describe_budget(account: Mapping[str, Any]) -> str:
     return f"{unit} {spent:.3g} of {budget:g} spent, {max(budget - spent, 0):.3g} left"
 
 
-def release_gaussian(
-    privacy: Gaussian, ledger: Ledger, run: Run, evaluations: Sequence[bytes], share: float
-) -> Release:
+def gaussian_cost(privacy: Gaussian, ledger: Ledger, run: Run, share: float) -> float:
+    """The ρ of a round that spends `share` of the run's allowance, if that much is left."""
     left = min(privacy.total_rho() - ledger.spent(RHO), run.allowance - run.spent)
     cost = share * run.allowance
     if cost > left * (1 + _ROUNDING) or cost < _ROUNDING * _ROUNDING * run.allowance:
         raise BudgetError
-    cost = min(cost, left)
-    return Release([*privacy.release(evaluations, cost)], cost, left=left)
+    return min(cost, left)
 
 
 def release_laplace(

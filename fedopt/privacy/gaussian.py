@@ -12,8 +12,8 @@ from typing import Any
 from fedopt.errors import SetupError
 from fedopt.privacy.gaussian_clipping import clipped_sum, lattice_exponent
 from fedopt.privacy.gaussian_units import pack_units
+from fedopt.privacy.ring import FRACTION_BITS
 
-FRACTION_BITS = 128
 # Far more than floating point can lose between a ρ and the scale that OpenDP is given.
 _ROUND_UP = 1 + 1e-12
 # OpenDP's conversion overflows not far above this, so a simpler, looser bound takes over.
@@ -80,7 +80,7 @@ class Gaussian:
         """One noisy value per point, times 2**128, with the level taken out.
 
         A batch that ends with three copies of one point gets the gauge in those lanes: see
-        `fedopt.solver.noisy_gauge`.
+        `fedopt.solver.noisy.gauge`.
         """
         exponent = lattice_exponent(self.clip)
         add_noise = discrete_gaussian(math.ldexp(self.noise_for(rho), -exponent))
@@ -133,7 +133,7 @@ def _opendp() -> Any:
         import opendp.mod
     except ImportError:
         raise SetupError(
-            'Gaussian privacy needs OpenDP. Install the dp extra: pip install "fedopt[dp]"'
+            'Gaussian privacy needs OpenDP. Install the dp extra: pip install ".[dp]"'
         ) from None
     opendp.mod.enable_features("contrib")
     return opendp

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from fedopt.arrays import Floats
 from fedopt.privacy.gaussian_units import aligned_losses
-from fedopt.solver.noisy_gauge import ROOM_FOR_DIFFERENCES, add_gauge, has_idle_lanes
+from fedopt.solver.noisy.gauge import ROOM_FOR_DIFFERENCES, add_gauge, has_idle_lanes
 
 _LATTICE_BITS = 30
 # Stands for NaN and ±inf too: a unit then pushes away from where it fails, within its clip.

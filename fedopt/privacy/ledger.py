@@ -43,6 +43,7 @@ _RESERVED_SHARE = 0.05
 # An answer's id is its run and its round, which spares an index and its page on each commit.
 _OF_RUN = "answers.id BETWEEN runs.id << 32 AND ((runs.id + 1) << 32) - 1"
 _SPENT = f"runs.forfeited + (SELECT total(charge) FROM answers WHERE {_OF_RUN})"
+_SHED_RECORDS = "UPDATE points SET value = x'' WHERE run = ? AND length(value)"
 _RELEASE: Statement = ("DELETE FROM reservation", ())
 
 
@@ -121,7 +122,7 @@ class Ledger:
             "SELECT run, id, value FROM points WHERE tag = ? AND x = ?", zlib.crc32(point), point
         )
         for run_id, order, value in rows:
-            if run_id == run.id:
+            if run_id == run.id and value != b"":
                 # SQLite stores NaN as NULL.
                 return Evaluation(order, float("nan") if value is None else value), True
         return None, bool(rows)
@@ -143,7 +144,8 @@ class Ledger:
     def answered_points(self, run: Run) -> list[tuple[int, bytes]]:
         """Each point that an answer may have covered, with the round that brought it."""
         return self._db.rows(
-            "SELECT round, x FROM points WHERE run = ? AND round <= ? ORDER BY id",
+            "SELECT min(round), x FROM points WHERE run = ? AND round <= ?"
+            " GROUP BY x ORDER BY min(id)",
             run.id,
             run.last_round,
         )
@@ -168,7 +170,9 @@ class Ledger:
         row = (run.id << 32 | round_number, digest, cost, scale, lanes)
         insert = ("INSERT INTO answers VALUES (?, ?, ?, ?, ?)", row)
         if run.unit == RHO or self._is_slow():
-            self._write(insert, _RELEASE)
+            # Per-record losses are bulky, and the solver never returns to a point under noise.
+            shed = [(_SHED_RECORDS, (run.id,))] if run.unit == RHO else []
+            self._write(insert, *shed, _RELEASE)
             self._reserved = (0, 0, 0.0)
         else:
             self._reserve(run, round_number, cost, left)

@@ -90,6 +90,8 @@ class Answerer:
         if query.round <= self._run.last_round:
             lanes = ledger.earlier_answer(self._run, query.round, digest)
         else:
+            if isinstance(self._privacy, Gaussian):  # Unpaid evaluations would leak their timing.
+                budget.gaussian_cost(self._privacy, ledger, self._run, query.share)
             try:
                 points = self._evaluate(query, rows)
                 lanes = None if self.awaits_public(query) else self._release(query, points, digest)
@@ -192,8 +194,8 @@ class Answerer:
     ) -> budget.Release:
         privacy, ledger = self._privacy, self._seat.ledger
         if isinstance(privacy, Gaussian):
-            evaluations = [point.value for point in points]
-            return budget.release_gaussian(privacy, ledger, self._run, evaluations, query.share)
+            cost = budget.gaussian_cost(privacy, ledger, self._run, query.share)
+            return budget.Release([*privacy.release([p.value for p in points], cost)], cost)
         values = [point.fixed for point in points]
         if privacy is None:
             return budget.Release(values)

@@ -99,11 +99,9 @@ def objection(study: Study, noise: Noise) -> str:
 
 def describe_protection(study: Study, offers: Sequence[Offer]) -> list[str]:
     """What the coordinator can see of a run, in a few lines."""
-    hidden = "up to a shift"
-    if any_with(Noise.MIXED, offers):
-        hidden += " and a scale"
-    if all(offer.noise == Noise.NONE for offer in offers):
-        hidden = "with no noise"
+    # Not "and a scale" under Mixed: the bounds of γ give that away within a few dozen rounds.
+    noiseless = all(offer.noise == Noise.NONE for offer in offers)
+    hidden = "with no noise" if noiseless else "up to a shift"
     if study.masked:
         seen = f"Masked: the coordinator sees only the sum over {len(offers)} parties"
     else:

@@ -9,7 +9,7 @@ from fedopt.errors import StateError
 from fedopt.limits import MAX_ROUND
 from fedopt.privacy import budget
 from fedopt.privacy.gaussian import Gaussian
-from fedopt.privacy.ledger import Run
+from fedopt.privacy.ledger import RHO, Run
 from fedopt.privacy.masks import Keyring, Masks
 from fedopt.protocol import messages as wire
 from fedopt.protocol.answering import Answerer, Seat
@@ -78,6 +78,11 @@ class PartySide:
         for run in seat.ledger.runs():
             if run.coordinator_nonce == self.nonce and not run.abandoned and not changed(seat, run):
                 return run
+        if seat.ledger.spent(RHO) and not isinstance(seat.party.privacy, Gaussian):
+            log.warning(
+                "This ledger has record-level runs. An exact run on the same data is outside "
+                "their (epsilon, delta) guarantee."
+            )
         allowance = budget.run_allowance(seat.party.privacy, seat.ledger)
         return seat.ledger.open_run(
             study=seat.study.name,

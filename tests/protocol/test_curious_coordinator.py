@@ -100,6 +100,24 @@ def test_new_runs_and_restarts_get_no_more_than_the_budget(tmp_path, privacy, un
         assert answered == 12  # Each costs 0.08.
 
 
+def test_a_gaussian_party_keeps_no_old_losses_and_evaluates_nothing_unpaid(tmp_path):
+    calls = []
+    party = fedopt.Party(
+        "a", lambda x: calls.append(x) or np.zeros(99), fedopt.Gaussian(1, 1e-6, 1)
+    )
+    wiring = Wiring(tmp_path, [party])
+    wiring.play(share=0.5)
+    wiring.restart_party("a")
+    wiring.hello("a")
+    wiring.play(share=0.5)
+    with contextlib.closing(sqlite3.connect(tmp_path / "a.sqlite")) as ledger:
+        assert ledger.execute("SELECT total(length(value)) FROM points").fetchone() == (0,)
+    calls.clear()
+    with pytest.raises(DeclinedError, match="budget"):
+        wiring.play([[9, 9]], share=0.5)
+    assert calls == []
+
+
 def test_the_limit_on_points_counts_over_all_runs(tmp_path):
     wiring = trio(tmp_path, None, policy=fedopt.Policy(max_points=5))
     wiring.play()

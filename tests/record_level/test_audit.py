@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from fedopt import Additive, Gaussian, Mixed, Party
-from fedopt.audit import audit, format_audit
+from fedopt.audit.scores import audit, format_audit
 from fedopt.study import Kind, Study, Variable
 
 CENTRES = {"north": [1.0, -2.0, 0.5], "south": [-3.0, 1.0, 2.0]}

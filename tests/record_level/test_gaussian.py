@@ -14,7 +14,7 @@ from fedopt import Gaussian
 from fedopt.errors import ObjectiveError, SetupError
 from fedopt.privacy.gaussian import discrete_gaussian
 from fedopt.privacy.gaussian_clipping import clipped_sum, lattice_exponent
-from fedopt.solver.noisy_gauge import Gauge
+from fedopt.solver.noisy.gauge import Gauge
 
 PRIVACY = Gaussian(1.0, 1e-6, 1.0)
 ANY_LOSS = st.one_of(st.floats(), st.floats(-2, 2), st.sampled_from([0.0, 1.0, 1e300]))

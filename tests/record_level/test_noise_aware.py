@@ -10,8 +10,8 @@ from fedopt import Gaussian
 from fedopt.errors import SetupError
 from fedopt.privacy.gaussian_clipping import clipped_sum, lattice_exponent
 from fedopt.solver.interface import Status
-from fedopt.solver.noisy import NoiseAware
-from fedopt.solver.noisy_fit import Curvature, Evidence
+from fedopt.solver.noisy.fit import Curvature, Evidence
+from fedopt.solver.noisy.solver import NoiseAware
 
 LOSSES = {
     "squares": lambda z, y: (z - y) ** 2 / 2,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from fedopt.solver.noisy_gauge import LANES
+from fedopt.solver.noisy.gauge import LANES
 
 MAX_ROUNDS = 36
 MAX_FRAMES = 4

@@ -1,6 +1,6 @@
 """Simulates a study, plays its curious coordinator, and scores the guesses against the truth.
 
-The guesses come from `audit_guesses`, which gets the transcript and nothing else. Only the scoring
+The guesses come from `guesses`, which gets the transcript and nothing else. Only the scoring
 here calls the parties' objectives.
 """
 
@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from fedopt.arrays import Floats
-from fedopt.audit_guesses import Heard, Stretch, guess_minimiser, stretches
+from fedopt.audit.guesses import Heard, Stretch, guess_minimiser, stretches
 from fedopt.evaluation import Evaluator, read_value
 from fedopt.games.cooperation import bargaining_cost
 from fedopt.party import Party
@@ -24,8 +24,8 @@ from fedopt.privacy.gaussian_units import aligned_losses
 from fedopt.privacy.mechanisms import Mixed, spread_at
 from fedopt.protocol.rows import from_bytes, to_bytes
 from fedopt.simulation.local import run_locally
-from fedopt.solver import noisy_gauge
 from fedopt.solver.minimize import minimize
+from fedopt.solver.noisy import gauge
 from fedopt.study import Kind, Study
 
 Truth: TypeAlias = Callable[[Floats], float]
@@ -111,7 +111,7 @@ def _transcript(
         lanes = [answers[party.name] for party in heard]
         values = _read_lanes(ring.combine(len(lanes[0]), lanes))
         shares = [ring.to_fixed(value / len(everyone)) for value in public.tolist()]
-        kept = points[: -noisy_gauge.LANES] if has_gauge else points
+        kept = points[: -gauge.LANES] if has_gauge else points
         known, parts = {}, {}
         for point, value, share in zip(kept, values, shares, strict=False):
             if value is not None and share is not None:

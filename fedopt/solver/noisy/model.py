@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from scipy.special import chdtri
 
 from fedopt.arrays import Floats
-from fedopt.solver.noisy_design import Box, Slope, whitener
-from fedopt.solver.noisy_fit import Curvature, Evidence
+from fedopt.solver.noisy.design import Box, Slope, whitener
+from fedopt.solver.noisy.fit import Curvature, Evidence
 from fedopt.solver.trust_step import Limits, trust_step
 
 # The loss is not quadratic: H·s misses the gradient's change over a step s by about this share,

@@ -15,10 +15,10 @@ from numpy.typing import NDArray
 
 from fedopt.arrays import Floats
 from fedopt.solver.interface import Status
-from fedopt.solver.noisy_design import Box, Slope, spread_design, whitener
-from fedopt.solver.noisy_gauge import LANES, Gauge
-from fedopt.solver.noisy_model import Model
-from fedopt.solver.noisy_plan import FIRST_SHARE, MAX_FRAMES, Plan
+from fedopt.solver.noisy.design import Box, Slope, spread_design, whitener
+from fedopt.solver.noisy.gauge import LANES, Gauge
+from fedopt.solver.noisy.model import Model
+from fedopt.solver.noisy.plan import FIRST_SHARE, MAX_FRAMES, Plan
 
 T = TypeVar("T")
 Rounds: TypeAlias = Generator[Floats, Floats, T]

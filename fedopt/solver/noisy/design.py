@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fedopt.arrays import Floats
-from fedopt.solver.noisy_gauge import LANES
+from fedopt.solver.noisy.gauge import LANES
 
 # Each further frame is this much smaller, which keeps all points distinct.
 _SMALLER = 0.97

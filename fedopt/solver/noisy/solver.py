@@ -11,9 +11,9 @@ from scipy.optimize import OptimizeResult
 from fedopt.arrays import Floats
 from fedopt.errors import SetupError
 from fedopt.solver.interface import Status
-from fedopt.solver.noisy_design import Box
-from fedopt.solver.noisy_plan import Plan
-from fedopt.solver.noisy_search import Search
+from fedopt.solver.noisy.design import Box
+from fedopt.solver.noisy.plan import Plan
+from fedopt.solver.noisy.search import Search
 from fedopt.solver.options import DEFAULT_RHOBEG, Options, read_options
 
 _MESSAGES = {

@@ -1,0 +1,1 @@
+"""Plays the curious coordinator on a simulated run, to show what it can recover."""
