@@ -147,7 +147,7 @@ class DFOp:
             return Status.CONVERGED
         options = self._options
         start = Start(options.x0[options.free], options.first_steps)
-        recent = RecentPoints(4 * options.max_npt + 50)
+        recent = RecentPoints(4 * options.max_npt + 200)
         while first := (yield from first_set(options, start, recent)):
             self._search = Search(options, first, recent, self._iterations())
             status = yield from self._search.run()

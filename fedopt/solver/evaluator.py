@@ -27,7 +27,7 @@ class Evaluator:
         """
         surrogate, sample = self._surrogate, self._sample
         points = [sample.frame.move(sample.best_point, step) for step in steps]
-        fresh = [index for index, point in enumerate(points) if self._recent.add(point)]
+        fresh = [index for index, point in enumerate(points) if self._is_new(point)]
         decreases = [-math.inf] * len(steps)
         if not fresh:
             return decreases
@@ -50,5 +50,9 @@ class Evaluator:
         """A round whose answer only matters to the choice of the best point."""
         sample = self._sample
         point = sample.frame.move(sample.best_point, step)
-        if self._recent.add(point):
+        if self._is_new(point):
             yield Round(np.concatenate((sample.points, point[None])), sample.rows)
+
+    def _is_new(self, point: Floats) -> bool:
+        # A member can outstay the memory of recent points.
+        return self._recent.add(point) and not self._sample.holds(point)

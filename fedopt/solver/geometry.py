@@ -16,18 +16,17 @@ def geometry_step(
 ) -> Floats:
     """A step from member `centre`, within `radius` and the limits, to replace member `index`.
 
-    That member's Lagrange function grows fastest along its gradient (BIGLAG). Of the steps
-    either way, the one with the larger denominator in the update of the inverse is taken (BIGDEN).
+    That member's Lagrange function is large along its gradient, either way, or on the line to the
+    member (BIGLAG). The step with the largest denominator in the inverse's update wins (BIGDEN).
     """
     origin = points.offsets[centre]
-    towards = points.offsets[index] - origin
-    gradient = points.lagrange_gradient(index, origin)
-    steepest = _with_length(gradient if gradient.dot(gradient) > 0 else towards, radius)
+    steepest = _with_length(points.lagrange_gradient(index, origin), radius)
     steps = [steepest, -steepest]
-    if limits is not None and not (limits.allow(steps[0]) and limits.allow(steps[1])):
-        # Half the way to the old member is within convex limits, so a step always exists.
-        steps.append(_with_length(towards, min(radius, 0.5 * math.sqrt(towards.dot(towards)))))
+    if limits is not None:
         steps = [within_limits(step, limits) for step in steps]
+    # Half the way to the member is within any convex limits that hold both ends.
+    towards = points.offsets[index] - origin
+    steps.append(_with_length(towards, min(radius, 0.5 * math.sqrt(towards.dot(towards)))))
     return max(steps, key=lambda step: points.denominator(index, points.examine(centre, step)))
 
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from fedopt.arrays import Floats
 from fedopt.solver.options import RESOLUTION, Options
-from fedopt.solver.rounds import Indices, RecentPoints, Round, Rounds
+from fedopt.solver.rounds import Indices, RecentPoints, Round, Rounds, key_of
 
 MAX_ATTEMPTS = 16
 # A jump by this factor between one rise and the next larger marks a penalty or an overflow.
@@ -30,14 +30,16 @@ class FirstSet(NamedTuple):
     rows: Indices  # Each point's row in the last round.
     steps: Floats  # The distance along each axis that proved usable.
 
-    def skew(self) -> float:
-        """The ratio of the largest to the least effect of a variable that has any."""
-        effects = np.abs(self.values[1 : len(self.steps) + 1] - self.values[0])
-        seconds = np.abs(
-            self.values[len(self.steps) + 1 : 2 * len(self.steps) + 1] - self.values[0]
-        )
-        effects[: len(seconds)] += seconds
-        return float(effects.max() / effects.min(where=effects > 0, initial=np.inf))
+    def skew(self, widths: Floats) -> float:
+        """The largest effect of a step along one axis, over the least that is not 0.
+
+        A step that spans much of its variable's width is not too short, whatever its effect.
+        """
+        size = len(self.steps)
+        rises = np.abs(self.values[1 : 2 * size + 1] - self.values[0])
+        effects = np.bincount(np.arange(len(rises)) % size, rises)
+        counts = (effects > 0) & (self.steps < 0.1 * widths)
+        return float(effects.max() / effects.min(where=counts, initial=np.inf))
 
 
 def first_set(options: Options, start: Start, recent: RecentPoints) -> Rounds[FirstSet | None]:
@@ -47,7 +49,7 @@ def first_set(options: Options, start: Start, recent: RecentPoints) -> Rounds[Fi
     moves = _axis_moves(centre, steps, options)
     may_widen = options.sizes_are_guessed and start.row is None
     for attempt in range(MAX_ATTEMPTS):
-        points = _stencil(centre, moves, options)
+        moves, points = _unseen_stencil(centre, moves, options, prober)
         values = yield from prober.evaluate(points)
         is_early = attempt < MAX_ATTEMPTS // 2
         failed = np.isnan(values) | (is_early and _beyond_a_cliff(values))
@@ -76,10 +78,14 @@ class _Prober:
     def __init__(self, start: Start, recent: RecentPoints) -> None:
         self._recent = recent
         self.rows: Indices = np.zeros(0, dtype=np.intp)
-        self._last = {} if start.row is None else {(start.centre + 0.0).tobytes(): start.row}
+        self._last = {} if start.row is None else {key_of(start.centre): start.row}
+
+    def has_left(self, point: Floats) -> bool:
+        """Whether a point was asked for before the last round, so its value is not kept."""
+        return point in self._recent and key_of(point) not in self._last
 
     def evaluate(self, points: Floats) -> Rounds[Floats]:
-        keys = [point.tobytes() for point in points + 0.0]
+        keys = [key_of(point) for point in points]
         distinct = dict(zip(keys, points, strict=True))
         order = sorted(distinct, key=lambda key: key not in self._last)
         repeated = np.array([self._last[key] for key in order if key in self._last], dtype=np.intp)
@@ -98,6 +104,17 @@ def _axis_moves(centre: Floats, steps: Floats, options: Options) -> Floats:
     behind = np.where(forward > 0, below, above)
     second = np.where(behind >= 0.5 * steps, -np.minimum(steps, behind), 0.5 * steps)
     return forward * np.array((steps, second))
+
+
+def _unseen_stencil(
+    centre: Floats, moves: Floats, options: Options, prober: _Prober
+) -> tuple[Floats, Floats]:
+    """The moves and their stencil, drawn in a little if a point would be evaluated twice."""
+    for factor in 0.93 ** np.arange(MAX_ATTEMPTS):
+        points = _stencil(centre, factor * moves, options)
+        if not any(map(prober.has_left, points[1:])):
+            break
+    return factor * moves, points
 
 
 def _stencil(centre: Floats, moves: Floats, options: Options) -> Floats:
@@ -148,10 +165,10 @@ def _avoid_failures(centre: Floats, moves: Floats, failed: NDArray[np.bool_]) ->
     bad.ravel()[: len(failed) - 1] = failed[1 : 2 * size + 1]
     if not bad.any():
         return _draw_in(centre, moves, 0.3)
-    untried = np.arange(size) >= len(failed) - 1 - size
-    swapped = np.where(bad, np.where(untried, 0.9, 0.45) * moves[::-1], moves)
-    both = bad.all(axis=0)
-    return np.where(both, _draw_in(centre, moves, 0.1), swapped)
+    # With a small npt some second moves are untried, and trade places with a failed first.
+    trade = bad[0] & (np.arange(size) >= len(failed) - 1 - size)
+    swapped = np.where(bad | trade, 0.45 * moves[::-1], moves)
+    return np.where(bad.all(axis=0), _draw_in(centre, moves, 0.1), swapped)
 
 
 def _draw_in(centre: Floats, moves: Floats, factor: float) -> Floats:

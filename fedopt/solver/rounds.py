@@ -25,6 +25,10 @@ class Round(NamedTuple):
 Rounds: TypeAlias = Generator[Round, Floats, T]
 
 
+def key_of(point: Floats) -> bytes:
+    return (point + 0.0).tobytes()  # Adding 0 turns -0.0 into 0.0.
+
+
 class RecentPoints:
     """The last points asked for, so that none is asked for again. Its size is bounded."""
 
@@ -32,9 +36,12 @@ class RecentPoints:
         self._keys: dict[bytes, None] = {}
         self._capacity = capacity
 
+    def __contains__(self, point: Floats) -> bool:
+        return key_of(point) in self._keys
+
     def add(self, point: Floats) -> bool:
         """Whether the point is new."""
-        key = (point + 0.0).tobytes()  # Adding 0 turns -0.0 into 0.0.
+        key = key_of(point)
         if key in self._keys:
             return False
         self._keys[key] = None

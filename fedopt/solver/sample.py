@@ -40,6 +40,10 @@ class Sample:
         offset: Floats = self.set.offsets[self.best]
         return offset
 
+    def holds(self, point: Floats) -> bool:
+        equal = self.points == point
+        return np.count_nonzero(equal) >= len(point) and bool(equal.all(axis=1).any())
+
     def squared_distances(self) -> Floats:
         return self.set.squared_distances(self.best_offset)
 
@@ -48,7 +52,7 @@ class Sample:
         self.set = self._set_around_best()
 
     def admit(self, point: Floats, value: float, row: int, near: float, evict: int | None) -> None:
-        """Adds a point while there is room and it tells something new, or else swaps it for a member."""
+        """Adds a point if there is room and it tells something new; else swaps it for a member."""
         step = self.frame.steps(self.best_point, point)
         candidate = self.set.examine(self.best, step)
         is_best = value < self.values[self.best]

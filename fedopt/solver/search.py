@@ -53,7 +53,8 @@ class Search:
         start = options.x0[options.free]
         self._floor = np.where(options.lower > -np.inf, -np.inf, start - reach)
         self._ceiling = np.where(options.upper < np.inf, np.inf, start + reach)
-        self._is_too_skewed = options.plain and first.skew() > BEYOND_PLAIN
+        widths = options.upper - options.lower
+        self._is_too_skewed = options.plain and first.skew(widths) > BEYOND_PLAIN
 
     def run(self) -> Rounds[Status | None]:
         """The paper's Algorithm 1, from its first model on. None if it needs a fresh set."""

@@ -32,6 +32,8 @@ class Surrogate:
         self.errors = deque([math.inf] * 3, maxlen=3)  # Of the latest predictions.
         self._doubt = 0.0  # Their running geometric mean, as a curvature.
         self._points_since_reshaping = math.inf
+        # A small set sees too little of the Hessian to judge whether it is stale.
+        self._may_forget = not options.plain and options.max_npt > 2 * len(first.steps)
         self._options, self._first_steps = options, first.steps
 
     def gradient(self) -> Floats:
@@ -78,7 +80,7 @@ class Surrogate:
         self._doubt = self._doubt**0.8 * curvature**0.2 if self._doubt else curvature
 
     def refit(self) -> None:
-        self.model.update(self.sample.set, self.sample.values, forget=not self._options.plain)
+        self.model.update(self.sample.set, self.sample.values, forget=self._may_forget)
 
     def adjust_coordinates(self, radii: Radii) -> None:
         """Reshapes the frame about once in n points, and keeps the base near the best point."""
@@ -124,8 +126,8 @@ class Surrogate:
     def _widest_moves(self, radius: float) -> Floats:
         """A flat direction is stretched only up to the variables' sizes, or x would wander."""
         sizes = 2 * np.maximum(self._first_steps, np.abs(self.sample.best_point))
-        room = np.minimum(sizes, self._options.upper - self._options.lower)
-        return np.maximum(room / radius, self.frame.extents())
+        widest: Floats = np.maximum(sizes / radius, self.frame.extents())
+        return widest.clip(max=(self._options.upper - self._options.lower) / radius)
 
     def _finest_moves(self, rho: float) -> Floats:
         """The second term keeps the frame itself far from singular."""

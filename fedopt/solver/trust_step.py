@@ -59,8 +59,8 @@ def _ball_step(gradient: Floats, hessian: Floats, radius: float) -> Floats:
     if len(gradient) <= 3 * KRYLOV_SIZE or not gradient.dot(gradient) > 0:
         return _eigen_step(gradient, hessian, radius)
     basis = _krylov_basis(gradient, hessian)
-    step = _eigen_step(basis.dot(gradient), basis.dot(hessian).dot(basis.T), radius).dot(basis)
-    return step
+    within = _eigen_step(basis.dot(gradient), basis.dot(hessian).dot(basis.T), radius)
+    return np.asarray(within.dot(basis))
 
 
 def _krylov_basis(gradient: Floats, hessian: Floats) -> Floats:
