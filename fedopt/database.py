@@ -59,7 +59,7 @@ class Database:
     def _check_format(self, form: Format, read_only: bool) -> None:
         run = self._connection.execute
         if not read_only and self.value("SELECT count(*) FROM sqlite_master") == 0:
-            run("PRAGMA page_size=2048")  # Each commit writes whole pages.
+            run("PRAGMA page_size=1024")  # Each commit writes whole pages.
             run("PRAGMA journal_mode=WAL")
             self._connection.executescript(
                 f"BEGIN; {form.schema}; PRAGMA application_id={form.application_id};"

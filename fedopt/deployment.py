@@ -18,7 +18,7 @@ from fedopt.evaluation import open_evaluator
 from fedopt.objectives.identity import fingerprint
 from fedopt.party_file import PartyFile
 from fedopt.privacy.ledger import Ledger
-from fedopt.protocol.answering import Seat
+from fedopt.protocol.seat import Seat
 from fedopt.serving import PartyResult, serve
 from fedopt.study import Study
 from fedopt.study_file import load_study

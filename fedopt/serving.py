@@ -15,11 +15,11 @@ from fedopt.privacy.budget import describe_budget, statement
 from fedopt.privacy.ledger import Run
 from fedopt.progress import Ticker
 from fedopt.protocol import messages as wire
-from fedopt.protocol.answering import Seat
 from fedopt.protocol.consent import DeclinedError, check_fit, check_terms
 from fedopt.protocol.messages import Reason
 from fedopt.protocol.party_side import PartySide, changed
 from fedopt.protocol.rows import from_bytes
+from fedopt.protocol.seat import Seat
 from fedopt.solver.interface import Status
 from fedopt.study import Study
 from fedopt.transport.link import Event, Link

@@ -8,10 +8,10 @@ from fedopt.coordinator.sums import read_sum
 from fedopt.evaluation import Evaluator
 from fedopt.privacy.ledger import Ledger
 from fedopt.protocol import messages as wire
-from fedopt.protocol.answering import Seat
 from fedopt.protocol.coordinator_side import CoordinatorSide, Request
 from fedopt.protocol.party_side import PartySide
 from fedopt.protocol.rows import changes, to_bytes
+from fedopt.protocol.seat import Seat
 from fedopt.study import Study, Variable
 from fedopt.transport.keys import public_key
 

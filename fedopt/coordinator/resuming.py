@@ -78,7 +78,7 @@ def replay(journal: Journal, study: Study, offers: Sequence[Offer], tally: Tally
         told = from_bytes(stored.told)
         if study.kind == Kind.GAME:
             told = told.reshape(len(offers), -1)
-        tally.add(rows, told, stored.least)
+        tally.add(rows, stored.fresh, told, stored.least)
         if in_step and stored.number > restart["after"]:
             in_step = not solver.done and asked_rows(solver, study) == rows
             if in_step:

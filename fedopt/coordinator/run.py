@@ -110,7 +110,8 @@ class Coordinator:
         self._ticker = Ticker(self._describe)
         self._unrecorded: _Answered | None = None
         self._sends_public = self._level_is_known = False
-        self._look_at = self._note_best_at = 0.0
+        self._look_at = self._write_at = 0.0
+        self._rounds_written = 0
         limit = math.inf if controls.deadline is None else controls.deadline
         self._deadline = time.monotonic() + limit
 
@@ -142,6 +143,7 @@ class Coordinator:
             return self._result(success=False, status=int(end.status), message=str(end))
         finally:
             self._record()
+            self._write()
 
     def _begin(self, offers: Sequence[Offer]) -> None:
         study, kinds = self._study, {offer.noise for offer in offers}
@@ -201,25 +203,34 @@ class Coordinator:
             self._board.send()
             if not self._public.is_quick:
                 self._record()
+                self._write()
         public = self._public.values(request.rows)
         if self._sends_public:
             request.public = to_bytes(public)
             self._side.ask(request)
             self._board.send()
         self._record()
+        if self._study.public is not None:
+            self._journal.flush()  # f's new values.
         return public
 
     def _record(self) -> None:
         if answered := self._unrecorded:
             self._unrecorded, tally = None, self._tally
             kept, fresh = changes(answered.rows, tally.rows)
-            tally.add(answered.rows, answered.told, answered.least)
+            tally.add(answered.rows, fresh, answered.told, answered.least)
             told, seconds = to_bytes(answered.told), to_bytes(answered.seconds)
             stored = StoredRound(answered.number, kept, fresh, told, answered.least)
             self._journal.add_round(stored, tally.nfev, self._radius(), tally.improvement, seconds)
-            if (now := time.monotonic()) >= self._note_best_at:
-                self._note_best_at = now + _LOOK_SECONDS
-                self._journal.set(best=self._solver.result()["x"])
+        # Fast rounds are written in batches. Parties repeat their answers to any that a kill loses.
+        if self._tally.rounds > self._rounds_written and time.monotonic() >= self._write_at:
+            self._write()
+
+    def _write(self) -> None:
+        self._write_at = time.monotonic() + _LOOK_SECONDS
+        if self._tally.rounds > self._rounds_written:
+            self._rounds_written = self._tally.rounds
+            self._journal.set(best=self._solver.result()["x"])
         self._journal.flush()
 
     def _call_back(self) -> None:
@@ -240,6 +251,7 @@ class Coordinator:
                 raise _explain(*self._side.declined)
 
     def _look_around(self, now: float) -> None:
+        self._record()
         self._controls.watch()
         self._ticker.tick()
         if now >= self._deadline:

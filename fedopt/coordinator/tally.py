@@ -5,9 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
 from fedopt.arrays import Floats
 from fedopt.coordinator.sums import point_digest
-from fedopt.protocol.rows import to_bytes
+from fedopt.protocol.rows import split, to_bytes
 
 
 class Tally:
@@ -19,7 +21,7 @@ class Tally:
         self.improvement = math.nan
         self.rows: Sequence[bytes] = []
         self._seen: set[bytes] = set()
-        self._values: dict[bytes, float] = {}
+        self._told: Floats = np.zeros(0)
         self._least = math.nan
         self._least_below_start = math.nan
 
@@ -27,26 +29,26 @@ class Tally:
     def nfev(self) -> int:
         return len(self._seen)
 
-    def add(self, rows: Sequence[bytes], told: Floats, least: float) -> None:
-        before = self._values
-        self._seen.update(point_digest(row) for row in rows if row not in before)
-        values = told.tolist() if told.ndim == 1 else [math.nan] * len(rows)
-        self._values = dict(zip(rows, values, strict=True))
+    def add(self, rows: Sequence[bytes], fresh: bytes, told: Floats, least: float) -> None:
+        self._seen.update(map(point_digest, split(fresh, len(rows[0]))))
         if self.comparable:
-            self._chain(before)
-        self.rows, self._least = rows, least
+            self._chain(rows, told)
+        self.rows, self._told, self._least = rows, told, least
         self.rounds += 1
 
     def value_at(self, x: Floats) -> float:
         """F(x), if no noise hides the level and x was in the last round; otherwise NaN."""
-        return self._least + self._values.get(to_bytes(x + 0.0), math.nan)
+        row = to_bytes(x + 0.0)
+        if math.isnan(self._least) or row not in self.rows:
+            return math.nan
+        return self._least + float(self._told[self.rows.index(row)])
 
-    def _chain(self, before: dict[bytes, float]) -> None:
+    def _chain(self, rows: Sequence[bytes], told: Floats) -> None:
         if self.rounds == 0:
-            self._least_below_start = self.improvement = next(iter(self._values.values()))
+            self._least_below_start = self.improvement = float(told[0])
             return
         # The least point of the round before loses no digits, and is nearly always kept.
-        shared = [(old, row) for row, old in before.items() if row in self._values and old == old]
-        old, row = min(shared, default=(math.nan, b""))
-        self._least_below_start += self._values.get(row, math.nan) - old
+        link = next((old for old in self._told.argsort() if self.rows[old] in rows), None)
+        fall = math.nan if link is None else told[rows.index(self.rows[link])] - self._told[link]
+        self._least_below_start += float(fall)
         self.improvement = max(self._least_below_start, self.improvement)

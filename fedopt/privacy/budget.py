@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 from fedopt.privacy import ring
 from fedopt.privacy.entropy import Entropy, discrete_laplace
 from fedopt.privacy.gaussian import Gaussian
-from fedopt.privacy.ledger import RHO, UNPROTECTED, VALUE_EPSILON, Ledger, Run
+from fedopt.privacy.ledger import RHO, UNPROTECTED, VALUE_EPSILON, Charge, Ledger, Run
 from fedopt.privacy.mechanisms import Additive, laplace_scale, ratio_epsilon
 
 # Shares that are meant to sum to 1 may miss it by rounding.
@@ -18,15 +18,6 @@ _ROUNDING = 1e-6
 
 class BudgetError(Exception):
     """The round would cost more than is left."""
-
-
-class Release(NamedTuple):
-    """Noisy fixed-point values, their cost, the Laplace scale, and the budget left before them."""
-
-    values: list[int | None]
-    cost: float = 0.0
-    scale: float = 0.0
-    left: float = math.inf
 
 
 def unit_of(privacy: Additive | Gaussian | None) -> str:
@@ -72,21 +63,20 @@ def gaussian_cost(privacy: Gaussian, ledger: Ledger, run: Run, share: float) -> 
     return min(cost, left)
 
 
-def release_laplace(
+def draw_laplace(
     privacy: Additive,
     ledger: Ledger,
     run: Run,
     round_number: int,
-    values: Sequence[int | None],
     in_order: Sequence[float],
     *,
     totals: Sequence[float] | None,
     gamma_only: bool,
     entropy: Entropy,
-) -> Release:
-    """Shifts `values` by one Laplace draw.
+) -> tuple[int, Charge]:
+    """The round's C·η in fixed point, and its charge.
 
-    `in_order` has the finite ones in the order of evaluation. `totals` has f/J + l at those points
+    `in_order` has the finite values in the order of evaluation. `totals` has f/J + l there,
     where γ may be the round's only noise, so that the paper's ε′ is due as well.
     """
     spent = ledger.spent(VALUE_EPSILON)
@@ -111,4 +101,4 @@ def release_laplace(
         raise BudgetError
     lattice_scale = math.ceil(math.ldexp(scale, ring.FRACTION_BITS))
     shift = 0 if gamma_only else discrete_laplace(lattice_scale, entropy)
-    return Release([None if v is None else v + shift for v in values], cost, scale, left)
+    return shift, Charge(cost, scale, left)

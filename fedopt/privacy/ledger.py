@@ -6,6 +6,7 @@ covered by a reservation, synced ahead of them, that is forfeited if the machine
 
 from __future__ import annotations
 
+import math
 import time
 import zlib
 from dataclasses import dataclass
@@ -32,7 +33,8 @@ FORMAT = Format(
         id INTEGER PRIMARY KEY, run INTEGER, round INTEGER, tag INTEGER, x BLOB, value);
     CREATE INDEX points_by_tag ON points (tag);
     CREATE TABLE answers (
-        id INTEGER PRIMARY KEY, digest BLOB, charge REAL, scale REAL, lanes BLOB);
+        id INTEGER PRIMARY KEY, digest BLOB, charge REAL, scale REAL,
+        shift BLOB, factor REAL, lanes BLOB);
     CREATE TABLE reservation (run INTEGER, last_round INTEGER, ceiling REAL, boot TEXT)
     """,
 )
@@ -72,6 +74,22 @@ class Run:
 class Evaluation(NamedTuple):
     order: int
     value: Any
+
+
+class Draw(NamedTuple):
+    """Enough to give an answer again: its fixed-point η and its 1 + γ, or else its lanes."""
+
+    shift: int = 0
+    factor: float = 1.0
+    lanes: bytes | None = None
+
+
+class Charge(NamedTuple):
+    """An answer's cost, its Laplace scale, and the budget that was left before it."""
+
+    cost: float = 0.0
+    scale: float = 0.0
+    left: float = math.inf
 
 
 class Ledger:
@@ -124,7 +142,7 @@ class Ledger:
         for run_id, order, value in rows:
             if run_id == run.id and value != b"":
                 # SQLite stores NaN as NULL.
-                return Evaluation(order, float("nan") if value is None else value), True
+                return Evaluation(order, math.nan if value is None else value), True
         return None, bool(rows)
 
     def add_evaluation(
@@ -150,25 +168,20 @@ class Ledger:
             run.last_round,
         )
 
-    def earlier_answer(self, run: Run, round_number: int, digest: bytes) -> bytes | None:
-        query = "SELECT lanes FROM answers WHERE id = ? AND digest = ?"
-        lanes: bytes | None = self._db.value(query, run.id << 32 | round_number, digest)
-        return lanes
+    def earlier_draw(self, run: Run, round_number: int, digest: bytes) -> Draw | None:
+        query = "SELECT shift, factor, lanes FROM answers WHERE id = ? AND digest = ?"
+        for shift, factor, lanes in self._db.rows(query, run.id << 32 | round_number, digest):
+            return Draw(int.from_bytes(shift, "little", signed=True), factor, lanes)
+        return None
 
     def charge(
-        self,
-        run: Run,
-        round_number: int,
-        digest: bytes,
-        lanes: bytes,
-        *,
-        cost: float,
-        scale: float,
-        left: float,
+        self, run: Run, round_number: int, digest: bytes, draw: Draw, charge: Charge
     ) -> None:
         """Records an answer and its cost. Only then may the answer leave."""
-        row = (run.id << 32 | round_number, digest, cost, scale, lanes)
-        insert = ("INSERT INTO answers VALUES (?, ?, ?, ?, ?)", row)
+        cost, scale, left = charge
+        shift = draw.shift.to_bytes(draw.shift.bit_length() // 8 + 1, "little", signed=True)
+        row = (run.id << 32 | round_number, digest, cost, scale, shift, draw.factor, draw.lanes)
+        insert = ("INSERT INTO answers VALUES (?, ?, ?, ?, ?, ?, ?)", row)
         if run.unit == RHO or self._is_slow():
             # Per-record losses are bulky, and the solver never returns to a point under noise.
             shed = [(_SHED_RECORDS, (run.id,))] if run.unit == RHO else []

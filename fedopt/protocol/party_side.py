@@ -12,11 +12,12 @@ from fedopt.privacy.gaussian import Gaussian
 from fedopt.privacy.ledger import RHO, Run
 from fedopt.privacy.masks import Keyring, Masks
 from fedopt.protocol import messages as wire
-from fedopt.protocol.answering import Answerer, Seat
+from fedopt.protocol.answering import Answerer
 from fedopt.protocol.consent import DeclinedError, check_fit, check_shared_noise, check_terms
 from fedopt.protocol.messages import MalformedError, Message, Reason
 from fedopt.protocol.offers import describe_protection, make_offer, read_offers, run_id
 from fedopt.protocol.rows import rebuild
+from fedopt.protocol.seat import Seat
 from fedopt.solver.interface import Status
 
 log = logging.getLogger("fedopt.party")

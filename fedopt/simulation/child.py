@@ -17,7 +17,7 @@ from fedopt.evaluation import open_evaluator
 from fedopt.objectives.logs import show_objective_logs
 from fedopt.privacy.entropy import seeded
 from fedopt.privacy.ledger import Ledger
-from fedopt.protocol.answering import Seat
+from fedopt.protocol.seat import Seat
 from fedopt.serving import serve
 from fedopt.study import Study
 

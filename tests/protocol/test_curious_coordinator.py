@@ -56,6 +56,14 @@ def test_a_replayed_round_gets_the_identical_answer_at_no_charge(tmp_path, priva
     assert spent > 0
 
 
+def test_failed_points_are_replayed_identically_too(tmp_path):
+    wiring = trio(tmp_path, fedopt.Additive(), lambda x: [1, np.nan, -2e34][int(x[0])])
+    answers = wiring.play()
+    wiring.restart_party("a")
+    wiring.restart_coordinator(wiring.nonce)
+    assert wiring.play() == answers
+
+
 def test_a_round_number_never_gets_a_second_answer(tmp_path):
     wiring = trio(tmp_path, fedopt.Additive())
     wiring.play()
