@@ -42,7 +42,7 @@ def disturbed_run(lab, kills, rounds, chance):
     for moment in [*sorted(chance.choices(range(rounds), k=kills - 1)), rounds]:
         if chance.random() < 0.8 or moment == rounds:
             wait_until(lambda moment=moment: lab.rounds() >= moment)
-            time.sleep(chance.uniform(0, 0.004))
+            time.sleep(chance.uniform(0, 0.01))
         else:  # Most likely while someone starts up, replays or shakes hands.
             time.sleep(chance.uniform(0, 0.6))
         victim = chance.choice([COORDINATOR, *lab.names])

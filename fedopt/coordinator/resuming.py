@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 import logging
 import time
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+from scipy.optimize import OptimizeResult
 
 from fedopt.coordinator.solvers import make_solver
 from fedopt.coordinator.tally import Tally
@@ -18,7 +21,7 @@ from fedopt.privacy.entropy import Entropy
 from fedopt.protocol.messages import NONCE_BYTES
 from fedopt.protocol.offers import Offer
 from fedopt.protocol.rows import from_bytes, rebuild, split, to_bytes
-from fedopt.solver.interface import Solver
+from fedopt.solver.interface import Solver, Status
 from fedopt.study import Kind, Study, differences
 
 log = logging.getLogger("fedopt.coordinator")
@@ -88,3 +91,17 @@ def replay(journal: Journal, study: Study, offers: Sequence[Offer], tally: Tally
     log.warning("This solver takes other steps than the journal's, so it restarts at the best x.")
     journal.set(restart={"after": journal.last_round(), "x": journal.facts["best"]})
     return make_solver(study, offers, journal.facts["best"])
+
+
+def stored_result(journal: Journal) -> OptimizeResult | None:
+    """The result of a run that has ended for good."""
+    stored = journal.facts.get("result")
+    if stored is None or stored["status"] == Status.DEADLINE:
+        return None
+    return OptimizeResult({name: _restored(value) for name, value in stored.items()})
+
+
+def _restored(value: Any) -> Any:
+    with contextlib.suppress(ValueError):
+        return np.array(value) if isinstance(value, list) else value
+    return value

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import concurrent.futures as futures
-import contextlib
 import logging
 import math
 import os
@@ -11,25 +10,25 @@ import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
 from fedopt.arrays import Floats
-from fedopt.coordinator.resuming import adopt, asked_rows, replay
+from fedopt.coordinator.endings import OUT_OF_RANGE, EarlyEndError, after_decline
+from fedopt.coordinator.recorder import Answered, Recorder, radius_of
+from fedopt.coordinator.resuming import adopt, asked_rows, replay, stored_result
 from fedopt.coordinator.solvers import make_solver
 from fedopt.coordinator.sums import PublicFunction, read_separately, read_sum
 from fedopt.coordinator.switchboard import Switchboard
 from fedopt.coordinator.tally import Tally
 from fedopt.errors import RefusalError
 from fedopt.evaluation import Evaluator
-from fedopt.journal import Journal, StoredRound
+from fedopt.journal import Journal
 from fedopt.privacy.entropy import Entropy
-from fedopt.privacy.ring import LARGEST_VALUE
 from fedopt.progress import Ticker, some_of
 from fedopt.protocol.coordinator_side import CoordinatorSide, Request
-from fedopt.protocol.messages import REASONS, Reason
 from fedopt.protocol.offers import (
     Noise,
     Offer,
@@ -37,10 +36,10 @@ from fedopt.protocol.offers import (
     needs_public_values,
     read_offers,
 )
-from fedopt.protocol.rows import changes, from_bytes, to_bytes
+from fedopt.protocol.rows import from_bytes, to_bytes
 from fedopt.solver.callbacks import adapt_callback
 from fedopt.solver.interface import Status
-from fedopt.study import Kind, Study, printable
+from fedopt.study import Kind, Study
 from fedopt.transport.hub import Hub
 
 log = logging.getLogger("fedopt.coordinator")
@@ -51,10 +50,6 @@ Observer: TypeAlias = Callable[[Floats, Floats, Mapping[str, bytes]], None]
 _GOODBYE_SECONDS = 15.0
 _LOOK_SECONDS = 0.05
 _ATTEMPTS = 3
-_OUT_OF_RANGE = (
-    f"A value fell below -{LARGEST_VALUE:g}, out of the range that answers can carry. The sum "
-    "may be unbounded below: add bounds, or scale the objectives down."
-)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,26 +62,6 @@ class Controls:
     observer: Observer | None = None
     watch: Callable[[], None] = lambda: None
     entropy: Entropy = os.urandom
-
-
-class PartyDeclinedError(RefusalError):
-    def __init__(self, party: str, message: str) -> None:
-        super().__init__(message)
-        self.party = party
-
-
-class _EarlyEndError(Exception):
-    def __init__(self, status: Status, message: str) -> None:
-        super().__init__(message)
-        self.status = status
-
-
-class _Answered(NamedTuple):
-    number: int
-    rows: Sequence[bytes]
-    told: Floats
-    least: float
-    seconds: list[float]
 
 
 class Coordinator:
@@ -108,15 +83,14 @@ class Coordinator:
         self._public = PublicFunction(evaluator, journal)
         self._tally = Tally()
         self._ticker = Ticker(self._describe)
-        self._unrecorded: _Answered | None = None
+        self._recorder = Recorder(journal, self._tally)
         self._sends_public = self._level_is_known = False
-        self._look_at = self._write_at = 0.0
-        self._rounds_written = 0
+        self._look_at = 0.0
         limit = math.inf if controls.deadline is None else controls.deadline
         self._deadline = time.monotonic() + limit
 
     def run(self) -> OptimizeResult:
-        result = _stored_result(self._journal)
+        result = stored_result(self._journal)
         if result is None:
             self._journal.set(result=None)
             result = self._search()
@@ -137,13 +111,12 @@ class Coordinator:
                 self._call_back()
             result = self._result()
             if result.success and self._journal.facts.get("sunk"):
-                raise _EarlyEndError(Status.UNBOUNDED, _OUT_OF_RANGE)
+                raise EarlyEndError(Status.UNBOUNDED, OUT_OF_RANGE)
             return result
-        except _EarlyEndError as end:
+        except EarlyEndError as end:
             return self._result(success=False, status=int(end.status), message=str(end))
         finally:
-            self._record()
-            self._write()
+            self._recorder.catch_up(self._solver, write=True)
 
     def _begin(self, offers: Sequence[Offer]) -> None:
         study, kinds = self._study, {offer.noise for offer in offers}
@@ -192,7 +165,7 @@ class Coordinator:
             self._journal.set(sunk=True)
         seconds = [side.seconds[name] for name in side.names]
         least = least if self._level_is_known else math.nan
-        self._unrecorded = _Answered(side.round, rows, told.copy(), least, seconds)
+        self._recorder.pending = Answered(side.round, rows, told.copy(), least, seconds)
         side.advance()
         solver.tell(told)
 
@@ -202,43 +175,23 @@ class Coordinator:
             self._side.ask(request)
             self._board.send()
             if not self._public.is_quick:
-                self._record()
-                self._write()
+                self._recorder.catch_up(self._solver, write=True)
         public = self._public.values(request.rows)
         if self._sends_public:
             request.public = to_bytes(public)
             self._side.ask(request)
             self._board.send()
-        self._record()
+        self._recorder.catch_up(self._solver)
         if self._study.public is not None:
             self._journal.flush()  # f's new values.
         return public
-
-    def _record(self) -> None:
-        if answered := self._unrecorded:
-            self._unrecorded, tally = None, self._tally
-            kept, fresh = changes(answered.rows, tally.rows)
-            tally.add(answered.rows, fresh, answered.told, answered.least)
-            told, seconds = to_bytes(answered.told), to_bytes(answered.seconds)
-            stored = StoredRound(answered.number, kept, fresh, told, answered.least)
-            self._journal.add_round(stored, tally.nfev, self._radius(), tally.improvement, seconds)
-        # Fast rounds are written in batches. Parties repeat their answers to any that a kill loses.
-        if self._tally.rounds > self._rounds_written and time.monotonic() >= self._write_at:
-            self._write()
-
-    def _write(self) -> None:
-        self._write_at = time.monotonic() + _LOOK_SECONDS
-        if self._tally.rounds > self._rounds_written:
-            self._rounds_written = self._tally.rounds
-            self._journal.set(best=self._solver.result()["x"])
-        self._journal.flush()
 
     def _call_back(self) -> None:
         if self._report:
             try:
                 self._report(self._result())
             except StopIteration:
-                raise _EarlyEndError(Status.CALLBACK, "The callback stopped the run.") from None
+                raise EarlyEndError(Status.CALLBACK, "The callback stopped the run.") from None
 
     def _wait(self, done: Callable[[], bool]) -> None:
         while not done():
@@ -248,14 +201,14 @@ class Coordinator:
             self._board.send()
             self._board.receive()
             if self._side.declined:
-                raise _explain(*self._side.declined)
+                raise after_decline(*self._side.declined)
 
     def _look_around(self, now: float) -> None:
-        self._record()
+        self._recorder.catch_up(self._solver)
         self._controls.watch()
         self._ticker.tick()
         if now >= self._deadline:
-            raise _EarlyEndError(
+            raise EarlyEndError(
                 Status.DEADLINE,
                 f"The deadline passed while waiting for {some_of(self._side.waiting_for())}. "
                 "Run the same command again to resume.",
@@ -264,18 +217,14 @@ class Coordinator:
     def _describe(self) -> str:
         tally = self._tally
         parts = [f"round {tally.rounds + 1}", f"{tally.nfev} points"]
-        if not math.isnan(self._radius()):
-            parts.append(f"radius {self._radius():.1e}")
+        if not math.isnan(radius := radius_of(self._solver)):
+            parts.append(f"radius {radius:.1e}")
         if not math.isnan(tally.improvement):
             parts.append(f"improved by {tally.improvement:.6g}")
         return ", ".join([*parts, f"waiting for {some_of(self._side.waiting_for())}"])
 
-    def _radius(self) -> float:
-        radius = getattr(self._solver, "radius", None)
-        return math.nan if radius is None else float(radius)
-
     def _result(self, **ending: Any) -> OptimizeResult:
-        self._record()
+        self._recorder.catch_up(self._solver)
         result = OptimizeResult({**self._solver.result(), **ending})
         result.x = np.array(result.x, dtype=float)
         result.setdefault("status", int(Status.CONVERGED if result.success else Status.STALLED))
@@ -303,26 +252,3 @@ class Coordinator:
                 "No goodbye from %s. If they still wait for the result, run this command again.",
                 some_of(side.waiting_for()),
             )
-
-
-def _explain(name: str, reason: Reason, where: str) -> Exception:
-    because = f"{name} declined: {REASONS[reason]}"
-    if reason in (Reason.BUDGET, Reason.POINT_LIMIT):
-        return _EarlyEndError(Status.BUDGET_SPENT, f"{because}. x is the best point so far.")
-    detail = f" ({printable(where, 500)})" if reason == Reason.STUDY_DIFFERS else ""
-    advice = "Once that is mended, run the same command again."
-    return PartyDeclinedError(name, f"{because}{detail}. {advice}")
-
-
-def _stored_result(journal: Journal) -> OptimizeResult | None:
-    """The result of a run that has ended for good."""
-    stored = journal.facts.get("result")
-    if stored is None or stored["status"] == Status.DEADLINE:
-        return None
-    return OptimizeResult({name: _restored(value) for name, value in stored.items()})
-
-
-def _restored(value: Any) -> Any:
-    with contextlib.suppress(ValueError):
-        return np.array(value) if isinstance(value, list) else value
-    return value

@@ -54,10 +54,11 @@ class Switchboard:
     def _connect(self, name: str, route: bytes) -> None:
         if self._routes.get(name) == route:
             return
+        is_back = name in self._routes
         # A sender picks its own route, and may pick one that another party has left.
         self._routes = {other: old for other, old in self._routes.items() if old != route}
         self._routes[name] = route
-        if name in self._heard_at:
+        if is_back:
             self._journal.add_event("rejoined", name, time.monotonic() - self._heard_at[name])
             log.info("%s is back.", name)
         else:

@@ -13,7 +13,8 @@ from typing import Any
 from scipy.optimize import OptimizeResult
 from threadpoolctl import threadpool_limits
 
-from fedopt.coordinator.run import Controls, Coordinator, Observer, PartyDeclinedError
+from fedopt.coordinator.endings import PartyDeclinedError
+from fedopt.coordinator.run import Controls, Coordinator, Observer
 from fedopt.coordinator.solvers import make_solver
 from fedopt.database import sole_use
 from fedopt.errors import SetupError

@@ -23,7 +23,7 @@ def stall_midway(lab, *flags):
     for name in lab.parties:
         lab.start(name)
     lab.start(COORDINATOR, *flags)
-    wait_until(lab.path("north", "held").exists)
+    wait_until(lambda: lab.path("north", "held").exists() and lab.rounds() >= 3)
 
 
 def test_random_kills_change_nothing(tmp_path):
@@ -53,17 +53,13 @@ def test_signals_end_each_side_resumably_and_state_is_for_one_process(lab):
 
 
 def test_a_deadline_gives_the_best_point_and_the_same_command_resumes(lab):
-    lab.edit(
-        "south", "cost.py", "note(x)\n    return", "time.sleep(0.06 * (x[0] < -0.9))\n    return"
-    )
     stall_midway(lab)
-    running_best = read_journal(lab.journal).best
+    wait_until(lambda: read_journal(lab.journal).best != [-1.2, 1])
     lab.kill(COORDINATOR)
     ended = lab.command(COORDINATOR, COORDINATOR, "--deadline", "1")
     assert (ended.code, ended.data["status"]) == (8, fedopt.Status.DEADLINE)
     assert "waiting for north" in ended.data["message"]
     a, b = ended.data["x"]
-    assert running_best != [-1.2, 1]
     assert 100 * (b - a * a) ** 2 + (1 - a) ** 2 < 10  # It is 24.2 at the start.
     lab.path("north", "hold").unlink()
     lab.start(COORDINATOR)

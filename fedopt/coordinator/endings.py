@@ -1,0 +1,39 @@
+"""The ways in which a run ends before its solver does."""
+
+from __future__ import annotations
+
+from fedopt.errors import RefusalError
+from fedopt.privacy.ring import LARGEST_VALUE
+from fedopt.protocol.messages import REASONS, Reason
+from fedopt.solver.interface import Status
+from fedopt.study import printable
+
+OUT_OF_RANGE = (
+    f"A value fell below -{LARGEST_VALUE:g}, out of the range that answers can carry. The sum may "
+    "be unbounded below: add bounds, or scale the objectives down."
+)
+
+
+class EarlyEndError(Exception):
+    """The run ends cleanly, with the best point so far."""
+
+    def __init__(self, status: Status, message: str) -> None:
+        super().__init__(message)
+        self.status = status
+
+
+class PartyDeclinedError(RefusalError):
+    """The run stops without a result, and can be resumed."""
+
+    def __init__(self, party: str, message: str) -> None:
+        super().__init__(message)
+        self.party = party
+
+
+def after_decline(name: str, reason: Reason, where: str) -> Exception:
+    because = f"{name} declined: {REASONS[reason]}"
+    if reason in (Reason.BUDGET, Reason.POINT_LIMIT):
+        return EarlyEndError(Status.BUDGET_SPENT, f"{because}. x is the best point so far.")
+    detail = f" ({printable(where, 500)})" if reason == Reason.STUDY_DIFFERS else ""
+    advice = "Once that is mended, run the same command again."
+    return PartyDeclinedError(name, f"{because}{detail}. {advice}")

@@ -1,0 +1,59 @@
+"""Keeps the tally and the journal up to date, at moments when no party waits for it."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from fedopt.arrays import Floats
+from fedopt.coordinator.tally import Tally
+from fedopt.journal import Journal, StoredRound
+from fedopt.protocol.rows import changes, to_bytes
+from fedopt.solver.interface import Solver
+
+_BATCH_SECONDS = 0.05
+
+
+class Answered(NamedTuple):
+    number: int
+    rows: Sequence[bytes]
+    told: Floats
+    least: float
+    seconds: list[float]
+
+
+class Recorder:
+    """Fast rounds are written in batches. Parties repeat their answers to any that a kill loses."""
+
+    def __init__(self, journal: Journal, tally: Tally) -> None:
+        self._journal, self._tally = journal, tally
+        self.pending: Answered | None = None
+        self._has_unwritten = False
+        self._write_at = 0.0
+
+    def catch_up(self, solver: Solver, *, write: bool = False) -> None:
+        if answered := self.pending:
+            self.pending = None
+            self._add(answered, radius_of(solver))
+        if self._has_unwritten and (write or time.monotonic() >= self._write_at):
+            self._has_unwritten, self._write_at = False, time.monotonic() + _BATCH_SECONDS
+            self._journal.set(best=solver.result()["x"])
+            write = True
+        if write:
+            self._journal.flush()
+
+    def _add(self, answered: Answered, radius: float) -> None:
+        number, rows, told, least, seconds = answered
+        tally = self._tally
+        kept, fresh = changes(rows, tally.rows)
+        tally.add(rows, fresh, told, least)
+        stored = StoredRound(number, kept, fresh, to_bytes(told), least)
+        self._journal.add_round(stored, tally.nfev, radius, tally.improvement, to_bytes(seconds))
+        self._has_unwritten = True
+
+
+def radius_of(solver: Solver) -> float:
+    radius = getattr(solver, "radius", None)
+    return math.nan if radius is None else float(radius)
