@@ -27,13 +27,13 @@ MESSAGES = {
     Status.MAXFEV: "Stopped before converging: maxfev evaluations are spent. Raise maxfev.",
     Status.CALLBACK: "Stopped before converging: the callback raised StopIteration.",
     Status.NO_FINITE_VALUE: (
-        "Failed: the objective was NaN or infinite at every point tried. "
+        "Failed: the objective was NaN, infinite or above 1e200 at every point tried. "
         "Start where it has a finite value."
     ),
     Status.UNBOUNDED: "Stopped: the objective seems to be unbounded below. Give bounds.",
     Status.STALLED: (
-        "Stalled: points near x fail or disagree with every smooth model, "
-        "so x may not be a minimum. Give bounds or scale, or start again from x."
+        "Stalled: x may not be a minimum. The objective fails just beyond x (give bounds), "
+        "or the variables are too badly scaled for these options (give scale)."
     ),
 }
 
@@ -153,7 +153,10 @@ class DFOp:
             status = yield from self._search.run()
             if status is not None:
                 return status
-            start = self._search.fresh_start()
+            fresh = self._search.fresh_start(start)
+            if fresh is None:
+                return Status.CONVERGED
+            start = fresh
         return Status.STALLED
 
     def _iterations(self) -> int:

@@ -16,17 +16,18 @@ def geometry_step(
 ) -> Floats:
     """A step from member `centre`, within `radius` and the limits, to replace member `index`.
 
-    That member's Lagrange function is large along its gradient, either way, or on the line to the
+    That member's Lagrange function is large along its gradient, or along the line through the
     member (BIGLAG). The step with the largest denominator in the inverse's update wins (BIGDEN).
     """
     origin = points.offsets[centre]
-    steepest = _with_length(points.lagrange_gradient(index, origin), radius)
-    steps = [steepest, -steepest]
-    if limits is not None:
-        steps = [within_limits(step, limits) for step in steps]
+    gradient, towards = points.lagrange_gradient(index, origin), points.offsets[index] - origin
+    steepest = _with_length(gradient, radius)
     # Half the way to the member is within any convex limits that hold both ends.
-    towards = points.offsets[index] - origin
-    steps.append(_with_length(towards, min(radius, 0.5 * math.sqrt(towards.dot(towards)))))
+    nearer = _with_length(towards, min(radius, 0.5 * math.sqrt(towards.dot(towards))))
+    steps = [steepest, -steepest, nearer, -nearer]
+    if limits is not None:
+        steps[:2] = within_limits(steepest, limits), within_limits(-steepest, limits)
+        steps = steps if limits.allow(-nearer) else steps[:3]
     return max(steps, key=lambda step: points.denominator(index, points.examine(centre, step)))
 
 

@@ -55,7 +55,7 @@ def first_set(options: Options, start: Start, recent: RecentPoints) -> Rounds[Fi
         failed = np.isnan(values) | (is_early and _beyond_a_cliff(values))
         may_widen = may_widen and is_early and not failed.any()
         if may_widen and ((wider := _widened(steps, moves, values, options)) > steps).any():
-            steps, moves = wider, _axis_moves(centre, wider, options)
+            steps, moves = wider, _wider_moves(centre, moves, wider, options)
             continue
         if not failed.any():
             return FirstSet(points, values, prober.rows, np.abs(moves).max(axis=0))
@@ -101,8 +101,9 @@ def _axis_moves(centre: Floats, steps: Floats, options: Options) -> Floats:
     """Two moves along each axis: one each way, or both one way where a bound is near."""
     above, below = options.upper - centre, centre - options.lower
     forward = np.where((above >= steps) | (above >= below), 1.0, -1.0)
-    behind = np.where(forward > 0, below, above)
-    second = np.where(behind >= 0.5 * steps, -np.minimum(steps, behind), 0.5 * steps)
+    ahead, behind = np.where(forward > 0, (above, below), (below, above))
+    same_way = np.where(ahead >= 2 * steps, 2 * steps, 0.5 * steps)
+    second = np.where(behind >= 0.5 * steps, -np.minimum(steps, behind), same_way)
     return forward * np.array((steps, second))
 
 
@@ -156,6 +157,12 @@ def _widened(steps: Floats, moves: Floats, values: Floats, options: Options) -> 
     widest = np.minimum(options.rhobeg, 0.4 * options.upper - 0.4 * options.lower)
     wider = np.fmin(steps * np.where(changes > 0, factors, np.inf), widest)
     return np.where(wider > 10 * steps, wider, steps)
+
+
+def _wider_moves(centre: Floats, moves: Floats, steps: Floats, options: Options) -> Floats:
+    """An old second move stays, and saves a point, unless it is too short to give a slope."""
+    first, second = _axis_moves(centre, steps, options)
+    return np.array((first, np.where(3e3 * np.abs(moves[1]) > steps, moves[1], second)))
 
 
 def _avoid_failures(centre: Floats, moves: Floats, failed: NDArray[np.bool_]) -> Floats:

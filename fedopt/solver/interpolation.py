@@ -70,8 +70,11 @@ class InterpolationSet:
         differences = self.offsets - offset
         return row_products(differences, differences)
 
-    def interpolate(self, values: Floats) -> Quadratic:
-        """The quadratic through `values` whose Hessian has the least Frobenius norm."""
+    def interpolate(self, values: Floats, negligible: float = 0.0) -> Quadratic:
+        """The quadratic through `values` whose Hessian has the least Frobenius norm.
+
+        A miss below `negligible` is not held against the set.
+        """
         head, end = self._head, self._end
         functions = self._inverse[head:end]
         solution = values.dot(functions)
@@ -80,7 +83,7 @@ class InterpolationSet:
         if self._is_updated and not error <= DRIFT**2 * size:
             self.rebuild()
             return self.interpolate(values)
-        self.is_singular = not error <= SINGULAR**2 * size
+        self.is_singular = not error <= SINGULAR**2 * size + negligible * negligible
         solution += miss.dot(functions)
         return Quadratic(solution[0], solution[1:head], solution[head:end])
 

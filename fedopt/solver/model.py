@@ -46,7 +46,7 @@ class QuadraticModel:
         if forget and (factor := _best_shrinkage(points, predicted, values)) < 1:
             self.rescale(factor)
             predicted *= factor
-        change = points.interpolate(values - predicted)
+        change = points.interpolate(values - predicted, 1e-10 * values.item(values.argmax()))
         self.gradient += change.gradient
         self.hessian += points.hessian(change.weights)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 # Ratios of the actual to the predicted decrease.
@@ -9,16 +10,19 @@ ACCEPTABLE, GOOD = 0.1, 0.7
 
 
 class Schedule(NamedTuple):
+    short: float  # A step shorter than this many ρ is not worth an evaluation.
     grow: float  # Δ after a good step, in lengths of that step.
     shrink: float  # The same after a poor step.
-    shrink_if_short: float  # Δ's factor after a step too short to try.
+    retreat: float  # Δ's factor after a short step.
     refine: float  # ρ is divided by this.
     far: float  # Points beyond this many Δ no longer vouch for the model.
     widest: float  # ρ is raised again when Δ exceeds this many ρ.
 
 
-PAPER = Schedule(grow=2.0, shrink=0.5, shrink_if_short=0.1, refine=10.0, far=2.0, widest=1e300)
-TUNED = Schedule(grow=3.0, shrink=0.6, shrink_if_short=0.3, refine=6.0, far=3.0, widest=10.0)
+PAPER = Schedule(
+    short=0.5, grow=2.0, shrink=0.5, retreat=0.1, refine=10.0, far=2.0, widest=math.inf
+)
+TUNED = Schedule(short=0.05, grow=3.0, shrink=0.6, retreat=0.3, refine=6.0, far=3.0, widest=10.0)
 
 
 class Radii:
@@ -35,6 +39,10 @@ class Radii:
     def near(self) -> float:
         return max(0.1 * self.delta, self.rho)
 
+    @property
+    def short(self) -> float:
+        return self._schedule.short * self.rho
+
     def after_step(self, length: float, ratio: float) -> None:
         if ratio > ACCEPTABLE:
             growth = self._schedule.grow if ratio > GOOD else 1.0
@@ -44,7 +52,7 @@ class Radii:
             self._resize(self._schedule.shrink * min(length, self.delta))
 
     def after_short_step(self) -> None:
-        self._resize(self._schedule.shrink_if_short * self.delta)
+        self._resize(self._schedule.retreat * self.delta)
 
     def refine(self, excess: float) -> None:
         """Lowers ρ, which is `excess` times its final value."""

@@ -42,7 +42,7 @@ class Sample:
 
     def holds(self, point: Floats) -> bool:
         equal = self.points == point
-        return np.count_nonzero(equal) >= len(point) and bool(equal.all(axis=1).any())
+        return bool(np.count_nonzero(equal) >= len(point) and equal.all(axis=1).any())
 
     def squared_distances(self) -> Floats:
         return self.set.squared_distances(self.best_offset)

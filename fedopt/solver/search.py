@@ -82,13 +82,20 @@ class Search:
                 return (yield from self._finish(step))
         return Status.UNBOUNDED
 
-    def fresh_start(self) -> Start:
-        """The best point, with steps that span the present trust region."""
+    def fresh_start(self, last: Start) -> Start | None:
+        """The best point, with steps that span the present trust region.
+
+        Starts that find nothing better get finer. None if even the finest found nothing.
+        """
         options, centre = self.options, self.sample.best_point
-        finest = np.maximum(options.last_steps, 8 * RESOLUTION * np.abs(centre))
-        steps = np.maximum(self.radii.delta * self.frame.extents(), 100 * finest)
-        steps = np.minimum(steps, 0.4 * options.upper - 0.4 * options.lower)
-        return Start(centre, steps, int(self.sample.rows[self.sample.best]))
+        finest = 10 * np.maximum(options.last_steps, 8 * RESOLUTION * np.abs(centre))
+        steps = self.radii.delta * self.frame.extents()
+        if np.array_equal(centre, last.centre):
+            if (last.steps <= finest).all():
+                return None
+            steps = np.minimum(steps, 0.1 * last.steps)
+        steps = np.minimum(np.maximum(steps, finest), 0.4 * options.upper - 0.4 * options.lower)
+        return Start(centre.copy(), steps, int(self.sample.rows[self.sample.best]))
 
     def _has_run_away(self) -> bool:
         if self.iterations % 8:  # Rarely true, so not worth a look each time.
@@ -113,7 +120,7 @@ class Search:
         return Step(vector, math.sqrt(square), decrease, bend / square if square else 0.0)
 
     def _is_short(self, step: Step) -> bool:
-        return step.length < 0.5 * self.radii.rho or not step.decrease > 0
+        return step.length < self.radii.short or not step.decrease > 0
 
     def _try_step(self, step: Step) -> Rounds[tuple[Step, float]]:
         """Returns the paper's RATIO, and the step that it is for: a batch tries several radii."""
