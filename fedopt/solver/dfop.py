@@ -11,11 +11,10 @@ from scipy.optimize import OptimizeResult
 from fedopt.arrays import Floats
 from fedopt.errors import SetupError
 from fedopt.solver.box import read_numbers
-from fedopt.solver.initial import Start, first_set
 from fedopt.solver.interface import Status
 from fedopt.solver.options import read_options
-from fedopt.solver.rounds import Indices, RecentPoints, Round, Rounds
-from fedopt.solver.search import Search
+from fedopt.solver.restarts import Run
+from fedopt.solver.rounds import Indices, Round
 from fedopt.solver.threads import one_blas_thread
 
 # A value this large stands for infinity: above, a failed point; below, no minimum.
@@ -85,12 +84,12 @@ class DFOp:
             plain=plain,
         )
         self._status = Status.RUNNING
-        self._search: Search | None = None
+        self._run = Run(self._options)
         self._nfev = self._rounds = 0
         self._x, self._fun = self._options.x0[self._options.free], math.nan
         self._last_values: Floats = np.zeros(0)
         self._values_are_steady: bool | None = None
-        self._algorithm = self._run()
+        self._algorithm = self._run.rounds()
         self._pose(next(self._algorithm))
 
     @property
@@ -100,9 +99,10 @@ class DFOp:
     @property
     def radius(self) -> float:
         """How far the next step can move any one variable."""
-        if self._search is None:
+        search = self._run.search
+        if search is None:
             return float(self._options.first_steps.max(initial=0.0))
-        return float(self._search.radii.delta * self._search.frame.extents().max())
+        return float(search.radii.delta * search.frame.extents().max())
 
     def ask(self) -> Floats:
         """All points of the round, one per row: those kept from the last round, then the new."""
@@ -138,29 +138,8 @@ class DFOp:
             message=MESSAGES[self._status],
             nfev=self._nfev,
             rounds=self._rounds,
-            nit=self._iterations(),
+            nit=self._run.iterations,
         )
-
-    def _run(self) -> Rounds[Status]:
-        if not self._options.free.any():
-            yield Round(np.zeros((1, 0)), np.zeros(0, dtype=np.intp))
-            return Status.CONVERGED
-        options = self._options
-        start = Start(options.x0[options.free], options.first_steps)
-        recent = RecentPoints(4 * options.max_npt + 200)
-        while first := (yield from first_set(options, start, recent)):
-            self._search = Search(options, first, recent, self._iterations())
-            status = yield from self._search.run()
-            if status is not None:
-                return status
-            fresh = self._search.fresh_start(start)
-            if fresh is None:
-                return Status.CONVERGED
-            start = fresh
-        return Status.STALLED
-
-    def _iterations(self) -> int:
-        return self._search.iterations if self._search else 0
 
     def _advance(self, told: Floats) -> None:
         try:

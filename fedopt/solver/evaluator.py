@@ -46,13 +46,6 @@ class Evaluator:
         surrogate.refit()
         return decreases
 
-    def evaluate_last(self, step: Floats) -> Rounds[None]:
-        """A round whose answer only matters to the choice of the best point."""
-        sample = self._sample
-        point = sample.frame.move(sample.best_point, step)
-        if self._is_new(point):
-            yield Round(np.concatenate((sample.points, point[None])), sample.rows)
-
     def _is_new(self, point: Floats) -> bool:
         # A member can outstay the memory of recent points.
         return self._recent.add(point) and not self._sample.holds(point)

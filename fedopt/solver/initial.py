@@ -30,17 +30,6 @@ class FirstSet(NamedTuple):
     rows: Indices  # Each point's row in the last round.
     steps: Floats  # The distance along each axis that proved usable.
 
-    def skew(self, widths: Floats) -> float:
-        """The largest effect of a step along one axis, over the least that is not 0.
-
-        A step that spans much of its variable's width is not too short, whatever its effect.
-        """
-        size = len(self.steps)
-        rises = np.abs(self.values[1 : 2 * size + 1] - self.values[0])
-        effects = np.bincount(np.arange(len(rises)) % size, rises)
-        counts = (effects > 0) & (self.steps < 0.1 * widths)
-        return float(effects.max() / effects.min(where=counts, initial=np.inf))
-
 
 def first_set(options: Options, start: Start, recent: RecentPoints) -> Rounds[FirstSet | None]:
     """Takes one round unless points fail. Returns None if no usable set is found."""

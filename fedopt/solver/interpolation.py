@@ -19,10 +19,11 @@ from scipy.linalg.lapack import dgetrf, dgetri
 
 from fedopt.arrays import Floats
 
-# The inverse has drifted when a solve misses its right-hand side by this share.
-DRIFT = 1e-6
+# The inverse has drifted when a solve misses its right-hand side by this share. Below that,
+# one step of iterative refinement makes up for it.
+DRIFT = 1e-4
 # If a fresh inverse misses by this share, the points do not determine a model.
-SINGULAR = 1e-3
+SINGULAR = 1e-2
 # H is stored with rows and columns of zeros for this many more points, so it can grow in place.
 SPARE = 12
 

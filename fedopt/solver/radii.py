@@ -7,11 +7,13 @@ from typing import NamedTuple
 
 # Ratios of the actual to the predicted decrease.
 ACCEPTABLE, GOOD = 0.1, 0.7
+EXACT = 1e-3  # How near 1 the ratio of an exact prediction is.
 
 
 class Schedule(NamedTuple):
     short: float  # A step shorter than this many ρ is not worth an evaluation.
     grow: float  # Δ after a good step, in lengths of that step.
+    leap: float  # The same after an exact prediction.
     shrink: float  # The same after a poor step.
     retreat: float  # Δ's factor after a short step.
     refine: float  # ρ is divided by this.
@@ -20,9 +22,11 @@ class Schedule(NamedTuple):
 
 
 PAPER = Schedule(
-    short=0.5, grow=2.0, shrink=0.5, retreat=0.1, refine=10.0, far=2.0, widest=math.inf
+    short=0.5, grow=2.0, leap=2.0, shrink=0.5, retreat=0.1, refine=10.0, far=2.0, widest=math.inf
 )
-TUNED = Schedule(short=0.05, grow=3.0, shrink=0.6, retreat=0.3, refine=6.0, far=3.0, widest=10.0)
+TUNED = Schedule(
+    short=0.05, grow=3.0, leap=20.0, shrink=0.6, retreat=0.3, refine=6.0, far=3.0, widest=10.0
+)
 
 
 class Radii:
@@ -46,6 +50,7 @@ class Radii:
     def after_step(self, length: float, ratio: float) -> None:
         if ratio > ACCEPTABLE:
             growth = self._schedule.grow if ratio > GOOD else 1.0
+            growth = self._schedule.leap if abs(ratio - 1) < EXACT else growth
             self._resize(max(0.5 * self.delta, growth * length))
             self.rho = max(self.rho, self.delta / self._schedule.widest)
         else:

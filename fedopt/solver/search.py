@@ -11,7 +11,7 @@ from fedopt.arrays import Floats
 from fedopt.solver.batch import other_radii, probing_steps
 from fedopt.solver.evaluator import Evaluator
 from fedopt.solver.geometry import geometry_step
-from fedopt.solver.initial import FirstSet, Start
+from fedopt.solver.initial import FirstSet
 from fedopt.solver.interface import Status
 from fedopt.solver.options import RESOLUTION, Options
 from fedopt.solver.radii import ACCEPTABLE, PAPER, TUNED, Radii
@@ -20,12 +20,15 @@ from fedopt.solver.surrogate import Surrogate
 from fedopt.solver.trust_step import Limits, trust_step
 from fedopt.solver.walls import Walls
 
-# A variable that has gone this many first steps, with no bound ahead, shows there is no minimum.
-RUNAWAY = 1e17
-# Without a learnt scaling, variables whose effects are this far apart stall the search unnoticed.
-BEYOND_PLAIN = 1e8
 # Small errors do not vouch for a model that rests on a point more than this many ρ away.
 VOUCHES = 1e3
+
+
+class Horizon(NamedTuple):
+    """A search whose best point leaves this box ends as unbounded."""
+
+    lower: Floats
+    upper: Floats
 
 
 class Step(NamedTuple):
@@ -39,22 +42,17 @@ class Step(NamedTuple):
 
 class Search:
     def __init__(
-        self, options: Options, first: FirstSet, recent: RecentPoints, iterations: int
+        self, options: Options, first: FirstSet, recent: RecentPoints, horizon: Horizon
     ) -> None:
         self.options = options
         self.surrogate = Surrogate(options, first)
         self.sample, self.frame = self.surrogate.sample, self.surrogate.frame
         self.radii = Radii(PAPER if options.plain else TUNED)
-        self.iterations = iterations
+        self.iterations = 0
         self._walls = Walls(len(first.steps))
         self._evaluator = Evaluator(self.surrogate, self._walls, recent)
         self._batch = min(options.batch, options.max_npt - 1)
-        reach = RUNAWAY * np.maximum(options.first_steps, options.rhobeg)
-        start = options.x0[options.free]
-        self._floor = np.where(options.lower > -np.inf, -np.inf, start - reach)
-        self._ceiling = np.where(options.upper < np.inf, np.inf, start + reach)
-        widths = options.upper - options.lower
-        self._is_too_skewed = options.plain and first.skew(widths) > BEYOND_PLAIN
+        self._horizon = horizon
 
     def run(self) -> Rounds[Status | None]:
         """The paper's Algorithm 1, from its first model on. None if it needs a fresh set."""
@@ -82,26 +80,9 @@ class Search:
                 return (yield from self._finish(step))
         return Status.UNBOUNDED
 
-    def fresh_start(self, last: Start) -> Start | None:
-        """The best point, with steps that span the present trust region.
-
-        Starts that find nothing better get finer. None if even the finest found nothing.
-        """
-        options, centre = self.options, self.sample.best_point
-        finest = 10 * np.maximum(options.last_steps, 8 * RESOLUTION * np.abs(centre))
-        steps = self.radii.delta * self.frame.extents()
-        if np.array_equal(centre, last.centre):
-            if (last.steps <= finest).all():
-                return None
-            steps = np.minimum(steps, 0.1 * last.steps)
-        steps = np.minimum(np.maximum(steps, finest), 0.4 * options.upper - 0.4 * options.lower)
-        return Start(centre.copy(), steps, int(self.sample.rows[self.sample.best]))
-
     def _has_run_away(self) -> bool:
-        if self.iterations % 8:  # Rarely true, so not worth a look each time.
-            return False
         point = self.sample.best_point
-        return bool(np.count_nonzero((point < self._floor) | (point > self._ceiling)))
+        return bool(np.count_nonzero((point < self._horizon.lower) | (point > self._horizon.upper)))
 
     def _tidy_set(self) -> None:
         if self._batch > 2:  # Near points are then plentiful.
@@ -190,9 +171,9 @@ class Search:
 
     def _finish(self, step: Step) -> Rounds[Status]:
         """Tries the last step if it was too short to try before, and judges the end."""
-        is_stalled = self._is_too_skewed or self._is_held_by_a_wall()
+        is_stalled = self._is_held_by_a_wall()
         if self._is_short(step) and step.decrease > 0:
-            yield from self._evaluator.evaluate_last(step.vector)
+            yield from self._evaluator.evaluate([step.vector], self.radii.near)
         return Status.STALLED if is_stalled else Status.CONVERGED
 
     def _is_held_by_a_wall(self) -> bool:
