@@ -20,18 +20,18 @@ class Frame:
         self.inverse: Floats = np.diag(1 / lengths)
         self._first_lengths = lengths
         self._lower, self._upper = lower, upper
-        self._is_bounded = bool(np.isfinite(lower).any() or np.isfinite(upper).any())
+        self.is_bounded = bool(np.isfinite(lower).any() or np.isfinite(upper).any())
 
     def limits(self, point: Floats) -> Limits | None:
         """The box, as seen by a step from `point`."""
-        if not self._is_bounded:
+        if not self.is_bounded:
             return None
         return Limits(self.axes, self._lower - point, self._upper - point)
 
     def move(self, point: Floats, step: Floats) -> Floats:
         """The end of a step, inside the box, and exactly on a bound that it all but reaches."""
         moved: Floats = point + self.axes.dot(step)
-        if self._is_bounded:
+        if self.is_bounded:
             slack = 1e-10 * np.abs(self.axes).dot(np.abs(step))
             np.copyto(moved, self._lower, where=moved <= self._lower + slack)
             np.copyto(moved, self._upper, where=moved >= self._upper - slack)

@@ -25,8 +25,10 @@ PAPER = Schedule(
     short=0.5, grow=2.0, leap=2.0, shrink=0.5, retreat=0.1, refine=10.0, far=2.0, widest=math.inf
 )
 TUNED = Schedule(
-    short=0.05, grow=3.0, leap=20.0, shrink=0.6, retreat=0.3, refine=6.0, far=3.0, widest=10.0
+    short=0.05, grow=3.0, leap=3.0, shrink=0.6, retreat=0.3, refine=6.0, far=3.0, widest=10.0
 )
+# A leap soon finds the bounds that hold at the answer. With none to find, it mostly overshoots.
+BOUNDED = TUNED._replace(leap=20.0)
 
 
 class Radii:

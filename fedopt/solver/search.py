@@ -14,7 +14,7 @@ from fedopt.solver.geometry import geometry_step
 from fedopt.solver.initial import FirstSet
 from fedopt.solver.interface import Status
 from fedopt.solver.options import RESOLUTION, Options
-from fedopt.solver.radii import ACCEPTABLE, PAPER, TUNED, Radii
+from fedopt.solver.radii import ACCEPTABLE, BOUNDED, PAPER, TUNED, Radii
 from fedopt.solver.rounds import RecentPoints, Rounds
 from fedopt.solver.surrogate import Surrogate
 from fedopt.solver.trust_step import Limits, trust_step
@@ -47,7 +47,8 @@ class Search:
         self.options = options
         self.surrogate = Surrogate(options, first)
         self.sample, self.frame = self.surrogate.sample, self.surrogate.frame
-        self.radii = Radii(PAPER if options.plain else TUNED)
+        tuned = BOUNDED if self.frame.is_bounded else TUNED
+        self.radii = Radii(PAPER if options.plain else tuned)
         self.iterations = 0
         self._walls = Walls(len(first.steps))
         self._evaluator = Evaluator(self.surrogate, self._walls, recent)
