@@ -19,12 +19,14 @@ from fedopt.limits import MAX_POINTS_PER_ROUND
 from fedopt.protocol.offers import Noise, Offer, objection
 from fedopt.solver.dfop import DFOp
 from fedopt.solver.interface import Solver
+from fedopt.solver.noisy import gauge, plan
 from fedopt.solver.noisy.solver import NoiseAware
 from fedopt.solver.uncertainty import WithStandardErrors
 from fedopt.study import Kind, Study
 
 _GAME_OPTIONS = ("rhobeg", "rhoend", "maxfev")
 _NOISE_AWARE_OPTIONS = ("rhobeg", "maxfev", "scale")
+_MOST_UNDER_GAUSSIAN = (MAX_POINTS_PER_ROUND - gauge.LANES) // (2 * plan.MAX_FRAMES)
 _DEFAULTS = [("batch", 1), ("plain", False)]
 
 
@@ -42,6 +44,8 @@ def make_solver(
         return _game_solver(study, x0, bounds)
     if noisy := [offer for offer in offers if offer.noise == Noise.GAUSSIAN]:
         options = _only(study, _NOISE_AWARE_OPTIONS, "with Gaussian noise")
+        if len(x0) > _MOST_UNDER_GAUSSIAN:
+            raise SetupError(f"Gaussian noise allows at most {_MOST_UNDER_GAUSSIAN} variables.")
         noise = math.hypot(*(offer.deviation for offer in noisy))
         clip = min(offer.clip for offer in noisy)
         return NoiseAware(x0, noise=noise, clip=clip, bounds=bounds, **options)

@@ -151,6 +151,7 @@ def test_a_broken_objective_ends_the_run_with_its_cause(objective, cause):
         (bowls(None), {"constraints": [1]}, "'constraints' is not supported"),
         (bowls(None), {"maxfun": 9}, "Did you mean 'maxfev'"),
         (bowls(None), {"rhobeg": -1}, "rhobeg"),
+        (bowls(fedopt.Gaussian(1, 1e-6, 1)), {"x0": np.zeros(512)}, "at most 511 variables"),
         (bowls(None), {"batch": 5000}, "at most 4096 points"),
         (bowls(None), {"x0": np.zeros(1001)}, "at most 1000 variables"),
         ([fedopt.Party(f"p{j}", sum) for j in range(501)], {}, "at most 500 parties"),
