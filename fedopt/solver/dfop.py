@@ -26,8 +26,8 @@ MESSAGES = {
     Status.MAXFEV: "Stopped before converging: maxfev evaluations are spent. Raise maxfev.",
     Status.CALLBACK: "Stopped before converging: the callback raised StopIteration.",
     Status.NO_FINITE_VALUE: (
-        "Failed: the objective was NaN, infinite or above 1e200 at every point tried. "
-        "Start where it has a finite value."
+        "Failed: the objective was NaN, infinite or too large (1e200; in a federation, 1e34) at "
+        "every point tried. Start where it has a finite value."
     ),
     Status.UNBOUNDED: "Stopped: the objective seems to be unbounded below. Give bounds.",
     Status.STALLED: (

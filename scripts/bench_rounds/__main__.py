@@ -9,6 +9,7 @@ import statistics
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
@@ -53,7 +54,7 @@ def party_memory(marks):
     with tempfile.TemporaryDirectory() as folder, Lab(folder, objectives, START, top=top) as lab:
         lab.start_all()
         for mark in marks:
-            wait_until(lambda mark=mark: lab.rounds() >= mark, 900)
+            wait_until(lambda mark=mark: time.sleep(0.5) or lab.rounds() >= mark, 900)
             size = max(resident_mebibytes(lab.processes[name]) for name in lab.parties)
             print(f"a party after {mark:,} rounds: {size:.1f} MiB")
 
@@ -61,7 +62,9 @@ def party_memory(marks):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--parties", type=int, nargs="+", default=[3, 10, 50, 200])
-    parser.add_argument("--repeats", type=int, default=3, help="the median is shown")
+    parser.add_argument(
+        "--repeats", type=int, default=3, help="below 100 parties; takes the median"
+    )
     parser.add_argument("--solver", default="", help="a line for [solver], such as plain=true")
     parser.add_argument("--flower", metavar="PYTHON", help="an interpreter that has flwr")
     parser.add_argument("--no-memory", action="store_true")
@@ -73,7 +76,7 @@ def main():
                 timed(sys.executable, HERE / "echo.py", parties, max(10_000 // parties, 200)),
                 fedopt_round(parties, arguments.solver),
             )
-            for _ in range(arguments.repeats)
+            for _ in range(arguments.repeats if parties < 100 else 1)
         ]
         echo, ours = (1e3 * statistics.median(column) for column in zip(*pairs, strict=True))
         print(f"{parties:7}  {echo:9.3f}  {ours:11.3f}  {ours / echo:5.1f}  {ours / parties:14.3f}")
