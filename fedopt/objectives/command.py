@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import hashlib
 import json
-import logging
 import math
 import os
 import re
@@ -20,10 +19,9 @@ from typing import IO
 
 from fedopt.arrays import Floats
 from fedopt.errors import ObjectiveError
+from fedopt.objectives.logs import log
 from fedopt.objectives.processes import process_tree
 from fedopt.settings import Section, suggest, unicode_encoding
-
-log = logging.getLogger("fedopt.objectives")
 
 _PLACEHOLDER = re.compile(r"\{([^{}]+)\}")
 # Fortran writes D for E, and no letter at all before an exponent of three digits.
@@ -87,7 +85,7 @@ class CommandObjective:
                 shutil.rmtree(folder, ignore_errors=True)
 
     def _record_failure(self, reason: str, stderr: str) -> None:
-        """Also in a file, because a worker's or a cluster's log does not reach the party."""
+        """Also in a file, because a cluster's log does not reach the party."""
         with (self.folders / "failures.log").open("a", encoding="utf-8") as file:
             file.write(f"{time.strftime('%Y-%m-%d %H:%M:%S')} {reason}\n{stderr}\n")
 

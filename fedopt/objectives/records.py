@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import math
 import re
 from array import array
@@ -17,10 +16,9 @@ from numpy.typing import NDArray
 from fedopt.arrays import Floats
 from fedopt.errors import SetupError
 from fedopt.objectives.cells import MISSING, YES_NO, Cell, is_number, label, name_key, number
+from fedopt.objectives.logs import log
 from fedopt.objectives.sheets import Layout, Row, Sheet, find_layout, open_sheets
 from fedopt.settings import Section, suggest
-
-log = logging.getLogger("fedopt.objectives")
 
 FILE_KEYS = ("table", "sheet", "columns", "decimal", "missing", "skip_rows")
 _RECORD = re.compile(r"\d[,;\t|] ?-?\d")
