@@ -111,7 +111,7 @@ class Section:
     def refuse_seed(self) -> Section:
         if "seed" in self:
             raise self.error(
-                "seed", "would make the noise predictable. Only `fedopt simulate --seed` takes one."
+                "seed", "would make the noise predictable. Only a simulation takes one: --seed."
             )
         return self
 

@@ -48,7 +48,7 @@ class _Round(NamedTuple):
     answers: Mapping[str, bytes]
 
 
-def audit(study: Study, parties: Sequence[Party]) -> dict[str, Any]:
+def audit(study: Study, parties: Sequence[Party], seed: int | None = None) -> dict[str, Any]:
     """For each party, how well its level, differences and own minimiser can be recovered."""
     # Every stage of a sweep shows the same things, so one is enough.
     study = dataclasses.replace(study, weights=study.weights[:1])
@@ -57,7 +57,7 @@ def audit(study: Study, parties: Sequence[Party]) -> dict[str, Any]:
     def listen(points: Floats, public: Floats, answers: Mapping[str, bytes]) -> None:
         rounds.append(_Round([to_bytes(point) for point in points], public, answers))
 
-    result = run_locally(study, parties, observer=listen)
+    result = run_locally(study, parties, observer=listen, seed=seed)
     findings = {}
     for party in parties:
         found = stretches(_transcript(study, parties, [party], rounds))

@@ -108,7 +108,6 @@ def _add_run_commands(commands: Any) -> None:
     )
     _simulation_arguments(simulate)
     simulate.add_argument("--journal", type=Path, metavar="FILE", help="keep the run, for a report")
-    simulate.add_argument("--seed", type=int, help="make the noise repeatable")
 
 
 def _add_review_commands(commands: Any) -> None:
@@ -177,3 +176,4 @@ def _coordinator_flags(parser: argparse.ArgumentParser) -> None:
 def _simulation_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("study", type=Path, metavar="STUDY", help="a study.toml")
     parser.add_argument("parties", type=Path, nargs="+", metavar="PARTY", help="each party's file")
+    parser.add_argument("--seed", type=int, help="make the noise repeatable")

@@ -39,11 +39,11 @@ def ledger(file: Path, points: bool) -> Outcome:
     return Outcome("\n".join(lines), {"party": settings.name, **account, "runs": runs})
 
 
-def audit(study: Path, parties: Sequence[Path]) -> Outcome:
+def audit(study: Path, parties: Sequence[Path], seed: int | None) -> Outcome:
     from fedopt.audit.scores import audit, format_audit
 
     with loaded_for_simulation(study, parties) as (agreed, members):
-        findings = audit(agreed, members)
+        findings = audit(agreed, members, seed)
     return Outcome(format_audit(findings), findings)
 
 

@@ -82,6 +82,21 @@ def test_the_function_kit_finds_the_least_haulage(fedopt_json):
     assert result["x"] == pytest.approx(pooled.x, abs=1e-3)
 
 
+def test_the_audit_command_fails_against_masks_and_succeeds_without(fedopt_json):
+    shutil.copytree(KITS / "function", ".", dirs_exist_ok=True)
+
+    def verdict():
+        found = fedopt_json("audit", "study.toml", "party.toml", "partner.toml", "--seed", "1")
+        return found["parties"]["depot"]["differences"]["verdict"]
+
+    assert verdict() == "not recovered"
+    Path("study.toml").write_text("masking = false\n" + Path("study.toml").read_text())
+    for file, name in (("party.toml", "depot"), ("partner.toml", "market")):
+        objective = f'objective.function = "objective.py:{name}"'
+        Path(file).write_text(f'name = "{name}"\n{objective}\npolicy.require_masking = false')
+    assert verdict() == "recovered"
+
+
 def test_the_systemd_units_command_runs_a_party(lab):
     unit = configparser.ConfigParser()
     unit.read(KITS / "fedopt-party.service")

@@ -26,7 +26,8 @@ def audited(privacy, objective=bowl, owners=("",) * 3, disagreement=None, **term
         roster=dict.fromkeys(CENTRES, b""),
         **terms,
     )
-    return json.loads(json.dumps(audit(study, parties), allow_nan=False))
+    seed = None if isinstance(privacy, Gaussian) else 1
+    return json.loads(json.dumps(audit(study, parties, seed), allow_nan=False))
 
 
 def unmasked(privacy):
