@@ -15,6 +15,7 @@ import numpy as np
 
 from fedopt.arrays import Floats
 from fedopt.audit.guesses import Heard, Stretch, guess_minimiser, stretches
+from fedopt.columns import table
 from fedopt.evaluation import Evaluator, read_value
 from fedopt.games.cooperation import bargaining_cost
 from fedopt.party import Party
@@ -88,10 +89,8 @@ def format_audit(report: Mapping[str, Any]) -> str:
         rows.append([name, findings["privacy"], *(_cell(findings[key]) for key in _SECRETS)])
     if report["sum"]:
         rows.append(["(their sum)", "", *(_cell(report["sum"].get(key)) for key in _SECRETS)])
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    table = ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
     heading = f"What the coordinator worked out from {report['rounds']} rounds:"
-    return "\n".join([report["message"], heading, *table, _LEGEND, report["protection"]])
+    return "\n".join([report["message"], heading, table(rows), _LEGEND, report["protection"]])
 
 
 def _cell(finding: Finding | None) -> str:

@@ -12,7 +12,8 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from fedopt.arrays import Floats
-from fedopt.cli.terminal import Outcome, table
+from fedopt.cli.terminal import Outcome
+from fedopt.columns import table
 from fedopt.coordinator.sums import read_sum
 from fedopt.party import Party
 from fedopt.privacy import ring

@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from fedopt.cli.running import loaded_for_simulation
-from fedopt.cli.terminal import Outcome, table
+from fedopt.cli.terminal import Outcome
+from fedopt.columns import table
 from fedopt.deployment import default_journal
 from fedopt.party_file import PartyFile
 from fedopt.privacy.budget import describe_budget, statement

@@ -10,7 +10,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from fedopt.cli.terminal import Outcome, table
+from fedopt.cli.terminal import Outcome
+from fedopt.columns import table
 from fedopt.deployment import run_coordinator, run_party
 from fedopt.party import Party
 from fedopt.party_file import PartyFile

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import time
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -11,7 +10,7 @@ from fedopt.arrays import Floats
 from fedopt.coordinator.tally import Tally
 from fedopt.journal import Journal, StoredRound
 from fedopt.protocol.rows import changes, to_bytes
-from fedopt.solver.interface import Solver
+from fedopt.solver.interface import Solver, radius_of
 
 _BATCH_SECONDS = 0.05
 
@@ -52,8 +51,3 @@ class Recorder:
         stored = StoredRound(number, kept, fresh, to_bytes(told), least)
         self._journal.add_round(stored, tally.nfev, radius, tally.improvement, to_bytes(seconds))
         self._has_unwritten = True
-
-
-def radius_of(solver: Solver) -> float:
-    radius = getattr(solver, "radius", None)
-    return math.nan if radius is None else float(radius)

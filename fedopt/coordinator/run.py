@@ -17,7 +17,7 @@ from scipy.optimize import OptimizeResult
 
 from fedopt.arrays import Floats
 from fedopt.coordinator.endings import OUT_OF_RANGE, EarlyEndError, after_decline
-from fedopt.coordinator.recorder import Answered, Recorder, radius_of
+from fedopt.coordinator.recorder import Answered, Recorder
 from fedopt.coordinator.resuming import adopt, asked_rows, replay, stored_result
 from fedopt.coordinator.solvers import make_solver
 from fedopt.coordinator.sums import PublicFunction, read_separately, read_sum
@@ -38,7 +38,7 @@ from fedopt.protocol.offers import (
 )
 from fedopt.protocol.rows import from_bytes, to_bytes
 from fedopt.solver.callbacks import adapt_callback
-from fedopt.solver.interface import Status
+from fedopt.solver.interface import Status, radius_of
 from fedopt.study import Kind, Study
 from fedopt.transport.hub import Hub
 

@@ -12,6 +12,7 @@ from fedopt.games.constraints import nearest_feasible
 from fedopt.games.game import Game
 from fedopt.games.polytope import Polytope
 from fedopt.games.scatter import scatter
+from fedopt.solver.box import with_fixed_variables
 
 _DEFAULT_RHOEND = 1e-6
 # The certificate's stencil, in units: curvature shows above rounding, and slopes are true.
@@ -56,9 +57,7 @@ class Arena:
 
     def in_full(self, points: Floats) -> Floats:
         """One point or several, with the fixed variables put back."""
-        full = np.tile(self._game.x0, (*points.shape[:-1], 1))
-        full[..., self._free] = points
-        return full
+        return with_fixed_variables(points, self._game.x0, self._free)
 
     def units(self, x: Floats) -> Floats:
         return np.minimum(np.maximum(self._least_units, self._growth * np.abs(x)), self._widths)

@@ -10,7 +10,7 @@ from scipy.optimize import OptimizeResult
 
 from fedopt.arrays import Floats
 from fedopt.games.cooperation import BARGAINING_STAGES
-from fedopt.solver.interface import Solver, Status
+from fedopt.solver.interface import Solver, Status, radius_of
 
 _NO_AGREEMENT = (
     "No point was found at which every party does better than its disagreement cost. There may "
@@ -39,7 +39,7 @@ class Bargain:
 
     @property
     def radius(self) -> float:
-        return float(getattr(self._solver, "radius", np.nan))
+        return radius_of(self._solver)
 
     def ask(self) -> Floats:
         return self._solver.ask()

@@ -90,10 +90,9 @@ class Nash:
         return result
 
     def _pose(self, points: Floats) -> None:
-        self._points = (
-            self._arena.in_full(points) + 0.0
-        )  # No -0.0, so equal points have equal bytes.
-        needed = len(self._seen | {point.tobytes() for point in self._points})
+        # No -0.0, so equal points have equal bytes.
+        self._points = self._arena.in_full(points) + 0.0
+        needed = len(self._seen) + len({point.tobytes() for point in self._points} - self._seen)
         if needed > self._maxfev:
             self._status = Status.MAXFEV
             self._message = (

@@ -9,6 +9,7 @@ import numpy as np
 
 from fedopt.arrays import Floats
 from fedopt.solver.model import fit_scale
+from fedopt.solver.rounds import key_of
 
 T = TypeVar("T")
 # A computation that yields the points of each round it needs, and is sent the answers.
@@ -30,7 +31,7 @@ class Rounds:
 
     def measure(self, points: Floats) -> Asking[Floats]:
         """Each player's costs at the points, less its cost at the first. NaN where one failed."""
-        batch = {_key(point): point for point in (*points, *self._kept)}
+        batch = {key_of(point): point for point in (*points, *self._kept)}
         answers = yield np.array(list(batch.values()))
         with np.errstate(invalid="ignore", over="ignore"):
             failed = ~(np.abs(answers) < 1e150).all(axis=0)
@@ -38,7 +39,7 @@ class Rounds:
         if self._scales_vary:
             answers /= self._scales(dict(zip(batch, answers.T, strict=True)))[:, None]
         self._last = dict(zip(batch, answers.T, strict=True))
-        values = np.array([self._last[_key(point)] for point in points]).T
+        values = np.array([self._last[key_of(point)] for point in points]).T
         differences: Floats = values - values[:, :1]
         return differences
 
@@ -49,7 +50,3 @@ class Rounds:
         if not len(pairs):
             return np.ones(self._players)
         return np.array([fit_scale(before, now) for before, now in pairs.T])
-
-
-def _key(point: Floats) -> bytes:
-    return (point + 0.0).tobytes()  # Adding zero makes -0.0 and 0.0 one point.

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from fedopt.arrays import Floats
-from fedopt.solver.interface import Solver, Status
+from fedopt.solver.interface import Solver, Status, radius_of
 
 
 class Sweep:
@@ -33,7 +33,7 @@ class Sweep:
 
     @property
     def radius(self) -> float:
-        return float(getattr(self._solver, "radius", np.nan))
+        return radius_of(self._solver)
 
     def ask(self) -> Floats:
         return self._solver.ask()

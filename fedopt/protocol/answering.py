@@ -82,9 +82,8 @@ class Answerer:
     def _release(self, query: Query, rows: Sequence[bytes], digest: bytes) -> bytes | None:
         privacy, ledger = self._privacy, self._seat.ledger
         charge = Charge()
-        if isinstance(
-            privacy, Gaussian
-        ):  # First, since unpaid evaluations would leak their timing.
+        if isinstance(privacy, Gaussian):
+            # First, since unpaid evaluations would leak their timing.
             charge = Charge(budget.gaussian_cost(privacy, ledger, self._run, query.share))
         known = self._points.at(rows, query.round, query.stage)
         if self.awaits_public(query):

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fedopt.arrays import Floats
 from fedopt.errors import SetupError
@@ -36,6 +37,15 @@ def read_start_and_bounds(x0: Any, bounds: Any) -> tuple[Floats, Floats, Floats]
             "Give (lower, upper) with lower <= upper, and None for no bound."
         )
     return np.clip(start, lower, upper), lower, upper
+
+
+def with_fixed_variables(points: Floats, x0: Floats, free: NDArray[Any]) -> Floats:
+    """A copy of one point or several, with the variables that are not `free` put back from x0."""
+    if points.shape[-1] == len(x0):
+        return points.copy()
+    whole = np.tile(x0, (*points.shape[:-1], 1))
+    whole[..., free] = points
+    return whole
 
 
 def _read_bounds(bounds: Any, size: int) -> tuple[Floats, Floats]:

@@ -10,7 +10,7 @@ from scipy.optimize import OptimizeResult
 
 from fedopt.arrays import Floats
 from fedopt.errors import SetupError
-from fedopt.solver.box import read_numbers
+from fedopt.solver.box import read_numbers, with_fixed_variables
 from fedopt.solver.interface import Status
 from fedopt.solver.options import read_options
 from fedopt.solver.restarts import Run
@@ -107,7 +107,7 @@ class DFOp:
     def ask(self) -> Floats:
         """All points of the round, one per row: those kept from the last round, then the new."""
         self._require_running()
-        return self._with_fixed_variables(self._round.points)
+        return with_fixed_variables(self._round.points, self._options.x0, self._options.free)
 
     def tell(self, values: Any) -> None:
         """One value for each row of `ask()`, all under one increasing transformation.
@@ -131,7 +131,7 @@ class DFOp:
     def result(self) -> OptimizeResult:
         """The best point so far. `fun` is NaN unless repeated points kept their values."""
         return OptimizeResult(
-            x=self._with_fixed_variables(self._x),
+            x=with_fixed_variables(self._x, self._options.x0, self._options.free),
             fun=self._fun if self._values_are_steady else math.nan,
             success=self._status is Status.CONVERGED,
             status=int(self._status),
@@ -185,14 +185,6 @@ class DFOp:
                 return
             best = np.nanargmin(told)
         self._x, self._fun = self._round.points[best], float(told[best])
-
-    def _with_fixed_variables(self, points: Floats) -> Floats:
-        x0 = self._options.x0
-        if points.shape[-1] == len(x0):
-            return points.copy()
-        whole = np.tile(x0, (*points.shape[:-1], 1))
-        whole[..., self._options.free] = points
-        return whole
 
     def _require_running(self) -> None:
         if self.done:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from enum import IntEnum
 from typing import TYPE_CHECKING, Protocol
 
@@ -49,3 +50,8 @@ class Solver(Protocol):
 
     def result(self) -> OptimizeResult:
         """The best point so far. Valid at any time, also before the first `tell`."""
+
+
+def radius_of(solver: Solver) -> float:
+    radius = getattr(solver, "radius", None)
+    return math.nan if radius is None else float(radius)

@@ -10,6 +10,7 @@ from scipy.optimize import OptimizeResult
 
 from fedopt.arrays import Floats
 from fedopt.errors import SetupError
+from fedopt.solver.box import with_fixed_variables
 from fedopt.solver.interface import Status
 from fedopt.solver.noisy.design import Box
 from fedopt.solver.noisy.plan import Plan
@@ -71,7 +72,7 @@ class NoiseAware:
 
     def ask(self) -> Floats:
         self._require_running()
-        return self._with_fixed_variables(self._points)
+        return with_fixed_variables(self._points, self._x0, self._free)
 
     def tell(self, values: Floats) -> None:
         self._require_running()
@@ -82,7 +83,7 @@ class NoiseAware:
 
     def result(self) -> OptimizeResult:
         return OptimizeResult(
-            x=self._with_fixed_variables(self._search.best[None])[0],
+            x=with_fixed_variables(self._search.best, self._x0, self._free),
             fun=math.nan,
             success=self._status is Status.CONVERGED,
             status=int(self._status),
@@ -97,11 +98,6 @@ class NoiseAware:
             self._points = next(self._rounds) if values is None else self._rounds.send(values)
         except StopIteration as end:
             self._status = end.value
-
-    def _with_fixed_variables(self, points: Floats) -> Floats:
-        full = np.tile(self._x0, (len(points), 1))
-        full[:, self._free] = points
-        return full
 
     def _require_running(self) -> None:
         if self.done:
