@@ -15,11 +15,11 @@ if TYPE_CHECKING:
         StateError,
     )
     from fedopt.games.game import Game
-    from fedopt.party import Party, Policy
+    from fedopt.party.definition import Party, Policy
     from fedopt.privacy.gaussian import Gaussian
     from fedopt.privacy.mechanisms import Additive, Mixed
     from fedopt.simulation.api import bargain, equilibrium, pareto, simulate
-    from fedopt.solver.dfop import DFOp
+    from fedopt.solver.dfop.solver import DFOp
     from fedopt.solver.interface import Status
     from fedopt.solver.minimize import minimize
 
@@ -53,11 +53,11 @@ _HOMES = {
     "deployment": "run_coordinator run_party",
     "errors": "FedoptError LinkError ObjectiveError RefusalError SetupError StateError",
     "games.game": "Game",
-    "party": "Party Policy",
+    "party.definition": "Party Policy",
     "privacy.gaussian": "Gaussian",
     "privacy.mechanisms": "Additive Mixed",
     "simulation.api": "bargain equilibrium pareto simulate",
-    "solver.dfop": "DFOp",
+    "solver.dfop.solver": "DFOp",
     "solver.interface": "Status",
     "solver.minimize": "minimize",
 }

@@ -12,16 +12,16 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from fedopt.database import sole_use
 from fedopt.errors import SetupError
-from fedopt.evaluation import open_evaluator
+from fedopt.objectives.evaluation import open_evaluator
 from fedopt.objectives.identity import fingerprint
-from fedopt.party_file import PartyFile
-from fedopt.privacy.ledger import Ledger
-from fedopt.protocol.seat import Seat
-from fedopt.serving import PartyResult, serve
-from fedopt.study import Study
-from fedopt.study_file import load_study
+from fedopt.party.context import PartyContext
+from fedopt.party.file import PartyFile
+from fedopt.party.ledger import Ledger
+from fedopt.party.loop import PartyResult, serve
+from fedopt.study.file import load_study
+from fedopt.study.terms import Study
+from fedopt.support.database import sole_use
 from fedopt.transport.keys import public_key, read_key_file
 from fedopt.transport.sockets import Address
 
@@ -58,8 +58,8 @@ def run_coordinator(
         callback: as for `minimize`.
     """
     # Imported here because they need SciPy, which a party's process does without.
-    from fedopt.coordinator.run import Controls, Coordinator
-    from fedopt.journal import Journal, set_aside
+    from fedopt.coordinator.journal import Journal, set_aside
+    from fedopt.coordinator.loop import Controls, Coordinator
     from fedopt.transport.hub import Hub
 
     if deadline is not None and not deadline > 0:
@@ -113,8 +113,8 @@ def run_party(
         )
         log.info("Party %s. Study fingerprint: %s", member.name, study.fingerprint)
         copy = study.for_parties(study.address)
-        seat = Seat(copy, member, secret_key, identity, ledger, evaluate, os.urandom)
-        return serve(seat, new_run=new_run)
+        context = PartyContext(copy, member, secret_key, identity, ledger, evaluate, os.urandom)
+        return serve(context, new_run=new_run)
 
 
 def default_journal(study: Path) -> Path:

@@ -17,8 +17,8 @@ import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, minimize, minimize_scalar
 
 from fedopt.games.nash import Nash
-from fedopt.games.polytope import Polytope
-from fedopt.games.variational import project, solve
+from fedopt.solver.parts.region import Region
+from fedopt.solver.parts.variational import project, solve
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 from games.known_games import GAMES, play
@@ -50,7 +50,7 @@ class CountedCosts:
 
 def region_of(game):
     rows = (game.constraint_matrix, game.constraint_lower, game.constraint_upper)
-    return Polytope(game.lower, game.upper, *rows)
+    return Region(game.lower, game.upper, *rows)
 
 
 def best_response(game, cost):

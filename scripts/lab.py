@@ -10,8 +10,8 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
+from fedopt.coordinator.journal import read_journal
 from fedopt.errors import StateError
-from fedopt.journal import read_journal
 from fedopt.transport.keys import create_key_file, read_key_file
 
 FEDOPT = [sys.executable, "-m", "fedopt"]
@@ -154,9 +154,12 @@ class Lab:
     def _key_file(self, name):
         return self.path(name, "coordinator.key" if name == COORDINATOR else "party.key")
 
-    def _launch(self, name, command, **popen):
+    def _launch(self, name, command, release=None, **popen):
+        """`release` is a folder with the fedopt to run, in place of the installed one."""
         stem = self.folder / f"{name}-{next(self._numbers)}"
         settings = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+        if release:
+            settings["PYTHONPATH"] = str(release)
         with open(stem.with_suffix(".out"), "w") as out, open(stem.with_suffix(".log"), "w") as log:
             process = subprocess.Popen(
                 [*command, "--json"],

@@ -4,15 +4,15 @@ import os
 
 import numpy as np
 
+from fedopt.coordinator.machine import CoordinatorMachine, Request
 from fedopt.coordinator.sums import read_sum
-from fedopt.evaluation import Evaluator
-from fedopt.privacy.ledger import Ledger
+from fedopt.objectives.evaluation import Evaluator
+from fedopt.party.context import PartyContext
+from fedopt.party.ledger import Ledger
+from fedopt.party.machine import PartyMachine
 from fedopt.protocol import messages as wire
-from fedopt.protocol.coordinator_side import CoordinatorSide, Request
-from fedopt.protocol.party_side import PartySide
 from fedopt.protocol.rows import changes, to_bytes
-from fedopt.protocol.seat import Seat
-from fedopt.study import Study, Variable
+from fedopt.study.terms import Study, Variable
 from fedopt.transport.keys import public_key
 
 POINTS = [[0.0, 0.0], [1.0, 0.0], [0.0, 3.0], [2.0, 1.0]]
@@ -37,7 +37,7 @@ class Wiring:
             roster={name: public_key(key) for name, key in self.keys.items()},
             **terms,
         )
-        self.ledgers, self.sides = {}, {}
+        self.ledgers, self.machines = {}, {}
         for name in self.parties:
             self.restart_party(name)
         self.restart_coordinator()
@@ -49,14 +49,16 @@ class Wiring:
         party = self.parties[name]
         ledger = self.ledgers[name] = Ledger(self.folder / f"{name}.sqlite")
         evaluate = Evaluator(party.objective)
-        seat = Seat(self.study, party, self.keys[name], "", ledger, evaluate, os.urandom)
-        self.sides[name] = PartySide(seat)
+        context = PartyContext(self.study, party, self.keys[name], "", ledger, evaluate, os.urandom)
+        self.machines[name] = PartyMachine(context)
 
     def restart_coordinator(self, nonce=None, first_round=1):
         """With a new nonce, this opens a new run."""
         self.nonce = nonce or os.urandom(32)
         terms = self.study.encoded_terms()
-        self.coordinator = CoordinatorSide(list(self.parties), terms, self.nonce, b"", first_round)
+        self.coordinator = CoordinatorMachine(
+            list(self.parties), terms, self.nonce, b"", first_round
+        )
         for name in self.parties:
             self.hello(name)
 
@@ -70,7 +72,7 @@ class Wiring:
             for name in names:
                 if isinstance(message, wire.Start):
                     self.start = message
-                reply = self.sides[name].receive(over_the_wire(message))
+                reply = self.machines[name].receive(over_the_wire(message))
                 if isinstance(reply, wire.Ready):
                     self.run_id = reply.run
                 if reply is not None:
@@ -91,7 +93,7 @@ class Wiring:
         return wire.Query(self.run_id, round, 0, kept, fresh, b"", 0.0, 0.0, 0)._replace(**fields)
 
     def send(self, name, message):
-        return self.sides[name].receive(over_the_wire(message))
+        return self.machines[name].receive(over_the_wire(message))
 
 
 def summed(answers, public=()):

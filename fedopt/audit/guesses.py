@@ -5,8 +5,6 @@ last, and their values give its shift. That leaves one unknown scale and one unk
 whole stretch of rounds, and every round is one more sample of them.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -14,10 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fedopt.arrays import Floats
 from fedopt.privacy import ring
 from fedopt.protocol.rows import from_bytes
-from fedopt.solver.trust_step import Limits, trust_step
+from fedopt.solver.parts.region import Region
+from fedopt.solver.parts.trust_step import trust_step
+from fedopt.support.arrays import Floats
 
 _ROUNDS_PER_BLOCK = 25
 _SHAPE_ITERATIONS = 20
@@ -116,7 +115,7 @@ def guess_minimiser(found: Sequence[Stretch], x: Floats, lower: Floats, upper: F
     # The better the quadratic fits the farthest points, the farther beyond them it is trusted.
     misfit = np.abs(rows[:, :-1] @ terms - rows[:, -1]).max() / (np.ptp(rows[:, -1]) or 1.0)
     reach = np.linalg.norm(np.vstack(scaled), axis=1).max() * max(0.5, 0.03 / (misfit + 1e-6))
-    limits = Limits(frame, lower - x, upper - x)
+    limits = Region.of_rows(frame, lower - x, upper - x)
     step = trust_step(*_convex_quadratic(terms, len(x)), reach, limits)
     guess: Floats = np.clip(x + frame @ step, lower, upper)
     return guess

@@ -4,8 +4,6 @@ The guesses come from `guesses`, which gets the transcript and nothing else. Onl
 here calls the parties' objectives.
 """
 
-from __future__ import annotations
-
 import dataclasses
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -13,12 +11,10 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from fedopt.arrays import Floats
 from fedopt.audit.guesses import Heard, Stretch, guess_minimiser, stretches
-from fedopt.columns import table
-from fedopt.evaluation import Evaluator, read_value
 from fedopt.games.cooperation import bargaining_cost
-from fedopt.party import Party
+from fedopt.objectives.evaluation import Evaluator, read_value
+from fedopt.party.definition import Party
 from fedopt.privacy import ring
 from fedopt.privacy.gaussian import Gaussian
 from fedopt.privacy.gaussian_units import aligned_losses
@@ -27,7 +23,9 @@ from fedopt.protocol.rows import from_bytes, to_bytes
 from fedopt.simulation.local import run_locally
 from fedopt.solver.minimize import minimize
 from fedopt.solver.noisy import gauge
-from fedopt.study import Kind, Study
+from fedopt.study.terms import Kind, Study
+from fedopt.support.arrays import Floats
+from fedopt.support.columns import table
 
 Truth: TypeAlias = Callable[[Floats], float]
 Finding: TypeAlias = dict[str, Any]

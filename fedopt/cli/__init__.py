@@ -1,7 +1,5 @@
 """The `fedopt` command."""
 
-from __future__ import annotations
-
 import contextlib
 import importlib
 import json

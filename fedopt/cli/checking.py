@@ -1,30 +1,25 @@
 """`fedopt check`: everything that a run would check, without an answer or a charge."""
 
-from __future__ import annotations
-
 import logging
 import math
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from fedopt.cli.reviewing import read_budget
 from fedopt.cli.terminal import Outcome
 from fedopt.deployment import coordinator_key, listening_address, party_key
 from fedopt.errors import SetupError
-from fedopt.evaluation import open_evaluator, read_value
+from fedopt.objectives.evaluation import open_evaluator, read_value
 from fedopt.objectives.identity import fingerprint
-from fedopt.party_file import PartyFile
-from fedopt.privacy.budget import describe_budget
+from fedopt.party.budget import describe_budget
+from fedopt.party.consent import DeclinedError, answering_region, check_fit, check_inside
+from fedopt.party.file import PartyFile
+from fedopt.party.loop import probe, refusal
 from fedopt.privacy.gaussian import Gaussian
-from fedopt.protocol.consent import Box, DeclinedError, check_fit
-from fedopt.protocol.rows import to_bytes
-from fedopt.serving import probe, refusal
-from fedopt.settings import Section
-from fedopt.study import Study
-from fedopt.study_file import load_study
+from fedopt.study.file import load_study
+from fedopt.study.terms import Study
+from fedopt.support.settings import Section
 from fedopt.transport.hub import Hub
 
 log = logging.getLogger("fedopt")
@@ -78,7 +73,7 @@ def _check_party(settings: PartyFile, study: Study, online: bool, evaluate: bool
     yield f"{party.name} is on the roster with this key"
     try:
         check_fit(study, party)
-        Box(study, party).check(to_bytes([variable.start for variable in study.variables]))
+        check_inside(study, answering_region(study, party), study.start)
         yield "the study meets this party's policy"
         yield describe_budget(read_budget(settings))
         if evaluate and isinstance(party.privacy, Gaussian):
@@ -98,7 +93,7 @@ def _try_start(
     study: Study, objective: Callable[..., Any], read: Callable[[Any], Any], dask: str | None = None
 ) -> Any:
     with open_evaluator(objective, dask=dask) as evaluate:
-        [(_, returned)] = evaluate([np.array([variable.start for variable in study.variables])])
+        [(_, returned)] = evaluate([study.start])
     value = read(returned)
     if isinstance(value, float) and not math.isfinite(value):
         log.warning("The start is a failed point. The solver will have to search for a good one.")

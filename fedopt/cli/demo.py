@@ -3,23 +3,21 @@
 The data are Wood and Wollenberg's three-unit dispatch problem.
 """
 
-from __future__ import annotations
-
 import itertools
 import logging
 import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from fedopt.arrays import Floats
 from fedopt.cli.terminal import Outcome
-from fedopt.columns import table
 from fedopt.coordinator.sums import read_sum
-from fedopt.party import Party
+from fedopt.party.budget import describe_budget
+from fedopt.party.definition import Party
 from fedopt.privacy import ring
-from fedopt.privacy.budget import describe_budget
 from fedopt.simulation.local import run_locally
-from fedopt.study import Study, Variable
+from fedopt.study.terms import Study, Variable
+from fedopt.support.arrays import Floats
+from fedopt.support.columns import table
 
 log = logging.getLogger("fedopt")
 

@@ -1,7 +1,5 @@
 """The commands that look back: ledger, audit and report."""
 
-from __future__ import annotations
-
 import contextlib
 import datetime
 from collections.abc import Sequence
@@ -10,15 +8,15 @@ from typing import Any
 
 from fedopt.cli.running import loaded_for_simulation
 from fedopt.cli.terminal import Outcome
-from fedopt.columns import table
 from fedopt.deployment import default_journal
-from fedopt.party_file import PartyFile
-from fedopt.privacy.budget import describe_budget, statement
+from fedopt.party.budget import describe_budget, statement
+from fedopt.party.file import PartyFile
+from fedopt.party.ledger import RHO, VALUE_EPSILON, Ledger, Run
 from fedopt.privacy.gaussian import Gaussian
-from fedopt.privacy.ledger import RHO, VALUE_EPSILON, Ledger, Run
 from fedopt.protocol.offers import VALUE_EPSILON_NOTICE
 from fedopt.protocol.rows import numbers
 from fedopt.solver.interface import Status
+from fedopt.support.columns import table
 
 
 def ledger(file: Path, points: bool) -> Outcome:

@@ -1,7 +1,5 @@
 """The commands that run a study: coordinator, party and simulate."""
 
-from __future__ import annotations
-
 import contextlib
 import dataclasses
 import math
@@ -11,14 +9,14 @@ from pathlib import Path
 from typing import Any
 
 from fedopt.cli.terminal import Outcome
-from fedopt.columns import table
 from fedopt.deployment import run_coordinator, run_party
-from fedopt.party import Party
-from fedopt.party_file import PartyFile
-from fedopt.privacy.budget import describe_budget
+from fedopt.party.budget import describe_budget
+from fedopt.party.definition import Party
+from fedopt.party.file import PartyFile
 from fedopt.solver.interface import Status
-from fedopt.study import Study
-from fedopt.study_file import load_study
+from fedopt.study.file import load_study
+from fedopt.study.terms import Study
+from fedopt.support.columns import table
 
 _NOT_CONVERGED, _DEADLINE = 7, 8
 

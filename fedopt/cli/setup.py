@@ -1,7 +1,5 @@
 """The commands that write files: init, key and add."""
 
-from __future__ import annotations
-
 import json
 import shlex
 from collections.abc import Callable, Sequence
@@ -10,8 +8,8 @@ from pathlib import Path
 from fedopt.cli import starters
 from fedopt.cli.terminal import Outcome
 from fedopt.errors import SetupError
-from fedopt.study import check_name
-from fedopt.study_file import add_parties, load_study
+from fedopt.study.file import add_parties, load_study
+from fedopt.study.terms import check_name
 from fedopt.transport.keys import create_key_file, parse_public_key, public_key, read_key_file
 from fedopt.transport.sockets import Address
 

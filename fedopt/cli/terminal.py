@@ -1,7 +1,5 @@
 """The terminal's side of a command: its outcome, its log lines, and Ctrl-C."""
 
-from __future__ import annotations
-
 import contextlib
 import io
 import logging

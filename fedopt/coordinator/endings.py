@@ -1,12 +1,10 @@
 """The ways in which a run ends before its solver does."""
 
-from __future__ import annotations
-
 from fedopt.errors import RefusalError
 from fedopt.privacy.ring import LARGEST_VALUE
 from fedopt.protocol.messages import REASONS, Reason
 from fedopt.solver.interface import Status
-from fedopt.study import printable
+from fedopt.study.terms import printable
 
 OUT_OF_RANGE = (
     f"A value fell below -{LARGEST_VALUE:g}, out of the range that answers can carry. The sum may "

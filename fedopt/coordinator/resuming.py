@@ -1,7 +1,5 @@
 """Opens a journal for a study, and brings a solver back to where the journal ends."""
 
-from __future__ import annotations
-
 import contextlib
 import logging
 import time
@@ -11,18 +9,18 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from fedopt.coordinator.history import History
+from fedopt.coordinator.journal import Facts, Journal
 from fedopt.coordinator.solvers import make_solver
-from fedopt.coordinator.tally import Tally
 from fedopt.errors import SetupError, StateError
-from fedopt.journal import Journal
-from fedopt.limits import MAX_POINTS_PER_ROUND
 from fedopt.objectives.identity import fingerprint
 from fedopt.privacy.entropy import Entropy
 from fedopt.protocol.messages import NONCE_BYTES
 from fedopt.protocol.offers import Offer
 from fedopt.protocol.rows import from_bytes, rebuild, split, to_bytes
 from fedopt.solver.interface import Solver, Status
-from fedopt.study import Kind, Study, differences
+from fedopt.study.terms import Kind, Study, differences
+from fedopt.support.limits import MAX_POINTS_PER_ROUND
 
 log = logging.getLogger("fedopt.coordinator")
 
@@ -30,31 +28,31 @@ log = logging.getLogger("fedopt.coordinator")
 def adopt(journal: Journal, study: Study, entropy: Entropy) -> None:
     """Starts a run in an empty journal, or checks that the one in it is this study's."""
     code = [fingerprint(part) if part else "" for part in (study.public, study.method)]
-    if "terms" in journal.facts and (change := _change(journal, study, code)):
+    if journal.facts.terms and (change := _change(journal, study, code)):
         if journal.last_round():
             raise StateError(
                 f"{journal.path} holds a run that began before a change: {change}. Undo the "
                 "change to resume it, or start again with --new-run."
             )
         journal.clear()
-    if "terms" in journal.facts:
+    if journal.facts.terms:
         journal.add_event("resumed", seconds=time.time() - (journal.last_activity() or time.time()))
     else:
-        journal.set(
+        journal.facts = Facts(
             terms=study.terms(),
             fingerprint=study.fingerprint,
             code=code,
             nonce=entropy(NONCE_BYTES).hex(),
-            best=[variable.start for variable in study.variables],
+            best=study.start.tolist(),
         )
         journal.add_event("started")
     journal.flush(sync=True)
 
 
 def _change(journal: Journal, study: Study, code: list[str]) -> str:
-    if code != journal.facts["code"]:
+    if code != journal.facts.code:
         return "the code of the public function or of the method is not the same"
-    return differences(study.terms(), journal.facts["terms"], "in the journal")
+    return differences(study.terms(), journal.facts.terms, "in the journal")
 
 
 def asked_rows(solver: Solver, study: Study) -> list[bytes]:
@@ -68,20 +66,20 @@ def asked_rows(solver: Solver, study: Study) -> list[bytes]:
     return split(to_bytes(points + 0.0), 8 * size)  # Adding 0 makes -0 and 0 one point.
 
 
-def replay(journal: Journal, study: Study, offers: Sequence[Offer], tally: Tally) -> Solver:
+def replay(journal: Journal, study: Study, offers: Sequence[Offer], history: History) -> Solver:
     """A solver that has been told every round in the journal.
 
     Another release or another processor may ask for other points. The search then starts afresh
     from the best point so far.
     """
-    restart = journal.facts.get("restart", {"after": 0, "x": None})
+    restart = journal.facts.restart
     solver, in_step = make_solver(study, offers, restart["x"]), True
     for stored in journal.rounds():
-        rows = rebuild(stored.kept, stored.fresh, tally.rows, 8 * len(study.variables))
+        rows = rebuild(stored.kept, stored.fresh, history.rows, 8 * len(study.variables))
         told = from_bytes(stored.told)
         if study.kind == Kind.GAME:
             told = told.reshape(len(offers), -1)
-        tally.add(rows, stored.fresh, told, stored.least)
+        history.add(rows, stored.fresh, told, stored.least)
         if in_step and stored.number > restart["after"]:
             in_step = not solver.done and asked_rows(solver, study) == rows
             if in_step:
@@ -89,13 +87,13 @@ def replay(journal: Journal, study: Study, offers: Sequence[Offer], tally: Tally
     if in_step:
         return solver
     log.warning("This solver takes other steps than the journal's, so it restarts at the best x.")
-    journal.set(restart={"after": journal.last_round(), "x": journal.facts["best"]})
-    return make_solver(study, offers, journal.facts["best"])
+    journal.facts.restart = {"after": journal.last_round(), "x": journal.facts.best}
+    return make_solver(study, offers, journal.facts.best)
 
 
 def stored_result(journal: Journal) -> OptimizeResult | None:
     """The result of a run that has ended for good."""
-    stored = journal.facts.get("result")
+    stored = journal.facts.result
     if stored is None or stored["status"] == Status.DEADLINE:
         return None
     return OptimizeResult({name: _restored(value) for name, value in stored.items()})

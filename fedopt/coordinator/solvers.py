@@ -1,7 +1,5 @@
 """Chooses the solver that a study and its parties' noise call for."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -9,20 +7,21 @@ from typing import Any
 import numpy as np
 from scipy.optimize import LinearConstraint
 
-from fedopt.arrays import Floats
 from fedopt.errors import SetupError
 from fedopt.games.bargain import Bargain
 from fedopt.games.game import define_game
 from fedopt.games.nash import Nash
+from fedopt.games.own_method import OwnMethod
 from fedopt.games.sweep import Sweep
-from fedopt.limits import MAX_POINTS_PER_ROUND
 from fedopt.protocol.offers import Noise, Offer, objection
-from fedopt.solver.dfop import DFOp
+from fedopt.solver.dfop.solver import DFOp
 from fedopt.solver.interface import Solver
 from fedopt.solver.noisy import gauge, plan
 from fedopt.solver.noisy.solver import NoiseAware
 from fedopt.solver.uncertainty import WithStandardErrors
-from fedopt.study import Kind, Study
+from fedopt.study.terms import Kind, Study
+from fedopt.support.arrays import Floats
+from fedopt.support.limits import MAX_POINTS_PER_ROUND
 
 _GAME_OPTIONS = ("rhobeg", "rhoend", "maxfev")
 _NOISE_AWARE_OPTIONS = ("rhobeg", "maxfev", "scale")
@@ -38,7 +37,7 @@ def make_solver(
         if problem := objection(study, offer.noise):
             raise SetupError(f"party {name!r}: {problem}")
     _check_study(study)
-    x0 = np.array(start or [variable.start for variable in study.variables])
+    x0 = study.start if start is None else np.array(start)
     bounds = [(variable.lower, variable.upper) for variable in study.variables]
     if study.kind == Kind.GAME:
         return _game_solver(study, x0, bounds)
@@ -73,11 +72,7 @@ def _game_solver(study: Study, x0: Floats, bounds: Any) -> Solver:
     if study.method is None:
         return Nash(game, **_only(study, _GAME_OPTIONS, "in a game"))
     _only(study, (), "with a method of your own")
-    solver: Solver = study.method(game)
-    for part in ("done", "ask", "tell", "result"):
-        if not hasattr(solver, part):
-            raise SetupError(f"method has no {part!r}. It needs done, ask, tell and result.")
-    return solver
+    return OwnMethod(study.method(game))
 
 
 def _only(study: Study, allowed: Sequence[str], where: str) -> dict[str, Any]:

@@ -1,7 +1,5 @@
 """Turns a round's answers, and the coordinator's own f, into the values that the solver is told."""
 
-from __future__ import annotations
-
 import hashlib
 import math
 import time
@@ -10,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fedopt.arrays import Floats
+from fedopt.coordinator.journal import Journal
 from fedopt.errors import ObjectiveError
-from fedopt.evaluation import Evaluator, read_value
-from fedopt.journal import Journal
+from fedopt.objectives.evaluation import Evaluator, read_value
 from fedopt.privacy import ring
 from fedopt.protocol.rows import from_bytes
+from fedopt.support.arrays import Floats
 
 # Below this, evaluating f first costs less than a second message to every party.
 _QUICK_SECONDS = 3e-4

@@ -1,16 +1,15 @@
 """Nash bargaining from any start: first into the region where all gain, then to the solution."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from fedopt.arrays import Floats
 from fedopt.games.cooperation import BARGAINING_STAGES
-from fedopt.solver.interface import Solver, Status, radius_of
+from fedopt.solver.interface import Solver, Status
+from fedopt.solver.parts.driver import Driver, Round, Rounds, rounds_of
+from fedopt.support.arrays import Floats
 
 _NO_AGREEMENT = (
     "No point was found at which every party does better than its disagreement cost. There may "
@@ -18,7 +17,7 @@ _NO_AGREEMENT = (
 )
 
 
-class Bargain:
+class Bargain(Driver[bool]):
     """A `Solver` for the sum of the parties' `bargaining_cost` at `stage`.
 
     It minimises the logarithms as soon as one round of them has a finite value. Until then it
@@ -26,45 +25,42 @@ class Bargain:
     """
 
     def __init__(self, x0: ArrayLike, make_solver: Callable[[Floats], Solver]) -> None:
-        self.stage = 0
+        self._stage = 0
         self._make_solver = make_solver
         self._solver = make_solver(np.array(x0, dtype=float))
-        self._softened = 0
-        self._all_gain = self._gave_up = False
-        self._nfev = self._rounds = 0  # Of the solvers before this one.
+        self._earlier_nfev = 0
+        super().__init__(self._run())
 
     @property
-    def done(self) -> bool:
-        return self._gave_up or self._solver.done
+    def stage(self) -> int:
+        return self._stage
 
     @property
     def radius(self) -> float:
-        return radius_of(self._solver)
+        return self._solver.radius
 
-    def ask(self) -> Floats:
-        return self._solver.ask()
-
-    def tell(self, values: Floats) -> None:
-        self._solver.tell(values)
-        if self.stage:
-            if self._solver.done:
+    def _run(self) -> Rounds[bool]:
+        """Returns whether it found a point at which all gain."""
+        for softened in range(BARGAINING_STAGES):
+            if softened:
+                self._begin(softened)
+                yield from rounds_of(self._solver)
                 self._begin(0)
-        elif self._all_gain or np.isfinite(values).any():
-            self._all_gain = True
-        elif self._softened + 1 < BARGAINING_STAGES:
-            self._softened += 1
-            self._begin(self._softened)
-        else:
-            self._gave_up = True
+            values = yield Round(self._solver.ask())
+            self._solver.tell(values)
+            if np.isfinite(values).any():
+                yield from rounds_of(self._solver)
+                return True
+        return False
 
     def result(self) -> OptimizeResult:
         result = self._solver.result()
-        result.update(nfev=self._nfev + result.nfev, rounds=self._rounds + result.rounds)
-        if self._gave_up:
+        result.update(nfev=self._earlier_nfev + result.nfev, rounds=self._rounds)
+        if self._outcome is False:
             result.update(success=False, status=int(Status.NO_FINITE_VALUE), message=_NO_AGREEMENT)
         return result
 
     def _begin(self, stage: int) -> None:
         so_far = self.result()
-        self._nfev, self._rounds = so_far.nfev, so_far.rounds
-        self.stage, self._solver = stage, self._make_solver(np.array(so_far.x))
+        self._earlier_nfev = so_far.nfev
+        self._stage, self._solver = stage, self._make_solver(np.array(so_far.x))

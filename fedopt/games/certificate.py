@@ -1,16 +1,14 @@
 """Checks a point by real evaluations: can any player gain by moving alone?"""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-from fedopt.arrays import Floats
-from fedopt.games.arena import Arena
+from fedopt.games.costs import CostReader
 from fedopt.games.model_game import ModelGame
-from fedopt.games.rounds import Asking, Rounds
+from fedopt.games.space import SearchSpace
+from fedopt.solver.parts.driver import Rounds
+from fedopt.support.arrays import Floats, Mask
 
 _SMALL_REGRET = 1e-4
 # Above this, the regret is more than the point's inaccuracy could explain.
@@ -34,38 +32,38 @@ class Certificate:
         return bool(self.regrets.max() > _LARGE_REGRET)
 
 
-def certify(arena: Arena, rounds: Rounds, game: ModelGame) -> Asking[Certificate]:
+def certify(space: SearchSpace, costs: CostReader, game: ModelGame) -> Rounds[Certificate]:
     """Tries the stencil's one-player moves, and each player's best deviation by its model.
 
     A deviation's regret is gain / (gain + yardstick). The yardstick is the most that the gain
     could change if everybody moved by the stencil's width. Both are differences of one player's
     cost, so its shift and scale cancel.
     """
-    survey = game.survey
-    points = np.array([*survey.points, *_deviations(arena, game)])
-    values = survey.values
-    if len(points) > len(survey.points):
-        values = yield from rounds.measure(points)
-    steps = (points - survey.centre) / game.units
+    models = game.models
+    points = np.array([*models.points, *_deviations(space, game)])
+    values = models.values
+    if len(points) > len(models.points):
+        values = yield from costs.measure(points)
+    steps = (points - models.centre) / game.units
     regrets = np.array([_regrets(game, player, steps, row) for player, row in enumerate(values)])
     return Certificate(regrets.max(axis=1), points[regrets.max(axis=0).argmax()])
 
 
-def _deviations(arena: Arena, game: ModelGame) -> list[Floats]:
+def _deviations(space: SearchSpace, game: ModelGame) -> list[Floats]:
     """Those within the tolerance are left out: they are the point itself."""
-    x = game.survey.centre
+    x = game.models.centre
     players = [player for player, block in enumerate(game.blocks) if len(block)]
     return [
-        arena.region.move(x, step * game.units)
+        space.region.move(x, step * game.units)
         for player in players
         for step in _promising_steps(game, player)
-        if np.any(np.abs(step) > arena.tolerances(x))
+        if np.any(np.abs(step) > space.tolerances(x))
     ]
 
 
 def _promising_steps(game: ModelGame, player: int) -> list[Floats]:
     origin, region = np.zeros(len(game.units)), game.region
-    near = game.survey.widths / game.units
+    near = game.models.widths / game.units
     steps = [game.best_response(player, origin, region.within(near))]
     if game.is_concave(player):  # Its cost may be lower still at the far side of the box.
         sides = np.abs([region.lower, region.upper])
@@ -76,7 +74,7 @@ def _promising_steps(game: ModelGame, player: int) -> list[Floats]:
 
 def _regrets(game: ModelGame, player: int, steps: Floats, changes: Floats) -> Floats:
     """The player's regret for each step; zero for one that it cannot take alone."""
-    block, widths = game.blocks[player], game.survey.widths / game.units
+    block, widths = game.blocks[player], game.models.widths / game.units
     alone = ~np.delete(steps, block, axis=1).any(axis=1)
     gains = np.where(alone & _allowed(game, steps) & (changes < 0.0), -changes, 0.0)
     lengths = np.abs(steps / widths).max(axis=1, keepdims=True)
@@ -86,11 +84,11 @@ def _regrets(game: ModelGame, player: int, steps: Floats, changes: Floats) -> Fl
     return regrets
 
 
-def _allowed(game: ModelGame, steps: Floats) -> NDArray[np.bool_]:
+def _allowed(game: ModelGame, steps: Floats) -> Mask:
     """Which steps keep the shared constraints, up to the rounding of their end points."""
     region = game.region
     used = steps @ region.matrix.T
-    rounding = 1e-15 * np.abs(game.survey.centre / game.units) + 1e-13 * np.abs(steps)
+    rounding = 1e-15 * np.abs(game.models.centre / game.units) + 1e-13 * np.abs(steps)
     slack = rounding @ np.abs(region.matrix.T)
     allowed = (region.row_lower - slack <= used) & (used <= region.row_upper + slack)
     return np.asarray(allowed.all(axis=1))

@@ -1,16 +1,14 @@
 """What a party applies to its own cost when the parties cooperate. The sum stays masked."""
 
-from __future__ import annotations
-
 import math
 from numbers import Integral
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fedopt.arrays import Floats
 from fedopt.errors import SetupError
 from fedopt.games.scatter import scatter
+from fedopt.support.arrays import Floats
 
 BARGAINING_STAGES = 10  # Stage 0 is the logarithm itself.
 _CANDIDATES_PER_STAGE = 30

@@ -1,19 +1,18 @@
 """Trust-region steps on the model game, from one start to a certified point or a dead end."""
 
-from __future__ import annotations
-
 from enum import Enum, auto
 
 import numpy as np
 
-from fedopt.arrays import Floats
-from fedopt.games.arena import Arena
 from fedopt.games.certificate import Certificate, certify
+from fedopt.games.costs import CostReader
+from fedopt.games.local_models import Detail, LocalModels, measure_models
 from fedopt.games.model_game import ModelGame, Move
-from fedopt.games.rounds import Asking, Rounds
-from fedopt.games.survey import Detail, Survey, take_survey
+from fedopt.games.space import SearchSpace
+from fedopt.solver.parts.driver import Rounds
+from fedopt.support.arrays import Floats
 
-# Lengths, in the arena's units.
+# Lengths, in the space's units.
 _LONG_STEP = 0.15  # One evaluation tries such a step, before a stencil is spent on it.
 _SHORT_STEP = 0.01  # If such a step goes wrong, the Hessians are to blame and not the radius.
 _LEAST_RADIUS = 1e-3
@@ -48,14 +47,20 @@ class Descent:
     """`best` is the most balanced point so far, and `certificate` is its check, if it had one."""
 
     def __init__(
-        self, arena: Arena, rounds: Rounds, start: Floats, *, shorten: bool, grain: float | None
+        self,
+        space: SearchSpace,
+        costs: CostReader,
+        start: Floats,
+        *,
+        shorten: bool,
+        grain: float | None,
     ) -> None:
         """A `grain` fixes every stencil at that many times the certificate's usual width."""
         self._grain = grain
-        self._arena, self._rounds, self._start, self._shorten = arena, rounds, start, shorten
+        self._space, self._costs, self._start, self._shorten = space, costs, start, shorten
         self.best: ModelGame | None = None
         self.certificate: Certificate | None = None
-        self.radius = self.stride = arena.first_radius  # `stride` is the latest step's length.
+        self.radius = self.stride = space.first_radius  # `stride` is the latest step's length.
         self._starting_detail = _richest_detail(len(start), _FULL_START_SIZE)
         self._rebuilding_detail = _richest_detail(len(start), _FULL_MODEL_SIZE)
         self._span = 1.0  # The radius at which the costs were last seen to bend.
@@ -64,11 +69,11 @@ class Descent:
         self._idle = 0.0
         self._was_misled = False  # By a model that had just been built.
 
-    def run(self) -> Asking[Ending]:
+    def run(self) -> Rounds[Ending]:
         widths = self._fine_widths(self._start)
         if self._grain is None:
             widths = np.maximum(0.01 * self.radius, widths)
-        game = self.best = yield from self._survey(self._start, widths, self._starting_detail)
+        game = self.best = yield from self._measure(self._start, widths, self._starting_detail)
         if game is None:
             return Ending.FAILED
         while self._idle < _PATIENCE:
@@ -82,33 +87,33 @@ class Descent:
             if settled and self._has_drifted(game):
                 return Ending.RAN_OFF
             if settled:
-                certificate = yield from certify(self._arena, self._rounds, game)
+                certificate = yield from certify(self._space, self._costs, game)
                 if certificate.holds or certificate.refutes:
                     self.best, self.certificate = game, certificate
                     return Ending.CERTIFIED if certificate.holds else Ending.REFUTED
             move = yield from self._try_out(game, move)
             game = yield from self._take(game, move)
-            if self._is_beyond(game.survey.centre, _RUNAWAY * np.maximum(np.abs(self._start), 1.0)):
+            if self._is_beyond(game.models.centre, _RUNAWAY * np.maximum(np.abs(self._start), 1.0)):
                 return Ending.RAN_OFF
         return Ending.BLURRED if self._is_blurred() else Ending.LOST
 
-    def check_best(self) -> Asking[None]:
+    def check_best(self) -> Rounds[None]:
         """Gives the best point a certificate, whether or not it holds."""
         if self.best is not None and self.certificate is None:
-            x = self.best.survey.centre
-            game = yield from self._survey(x, self._fine_widths(x), self._starting_detail)
+            x = self.best.models.centre
+            game = yield from self._measure(x, self._fine_widths(x), self._starting_detail)
             if game is not None:
-                self.certificate = yield from certify(self._arena, self._rounds, game)
+                self.certificate = yield from certify(self._space, self._costs, game)
 
-    def _try_out(self, game: ModelGame, move: Move) -> Asking[Move]:
+    def _try_out(self, game: ModelGame, move: Move) -> Rounds[Move]:
         """Fits the radius, one evaluation at a time, to how far the models' values hold."""
         may_grow = True
         while move.length > (_LONG_STEP if may_grow else _SHORT_STEP):
             x = self._end_of(game, move)
-            changes = yield from self._rounds.measure(np.array([game.survey.centre, x]))
-            surprise = game.survey.surprise(x, changes[:, 1])
+            changes = yield from self._costs.measure(np.array([game.models.centre, x]))
+            surprise = game.models.surprise(x, changes[:, 1])
             self._contraction = 10.0 * surprise if surprise < _EXACT else 1.0
-            is_felt = game.survey.share(x, changes[:, 1]) > _EXACT
+            is_felt = game.models.share(x, changes[:, 1]) > _EXACT
             held_back = 0.99 * self.radius < move.length < _LARGEST_RADIUS
             if not surprise <= _LARGE_SURPRISE:
                 self.radius = self._span = 0.6 * move.length
@@ -120,8 +125,8 @@ class Descent:
             move = game.move(self.radius, shorten=self._shorten)
         return move
 
-    def _take(self, game: ModelGame, move: Move) -> Asking[ModelGame]:
-        """Surveys the end of the move, in no more detail than the next step needs."""
+    def _take(self, game: ModelGame, move: Move) -> Rounds[ModelGame]:
+        """Measures at the end of the move, in no more detail than the next step needs."""
         x = self._end_of(game, move)
         expected = move.step * self._contraction
         detail, widths = Detail.OWN_CURVATURE, self._fine_widths(x)
@@ -132,7 +137,7 @@ class Descent:
         elif not (move.escapes or is_rough or self._has_settled(game, expected)):
             detail = Detail.SLOPES
             widths = np.maximum(min(0.01 * np.abs(expected).max(), 1e-3), 0.01 * widths)
-        reached = yield from self._survey(x, widths, detail, game.survey)
+        reached = yield from self._measure(x, widths, detail, game.models)
         if reached is None:
             self.radius = 0.5 * move.length
             self._idle += 1
@@ -154,7 +159,7 @@ class Descent:
     def _adapt(self, game: ModelGame, move: Move, mismatch: float) -> None:
         self._contraction = min(mismatch, 1.0)
         self._misses = self._misses + 1 if mismatch > _LARGE_MISMATCH else 0
-        was_fresh = game.survey.detail >= self._rebuilding_detail
+        was_fresh = game.models.detail >= self._rebuilding_detail
         self._was_misled |= was_fresh and mismatch > _LARGE_MISMATCH
         if mismatch < _SMALL_MISMATCH:
             self.radius = max(self.radius, 3.0 * move.length)
@@ -178,43 +183,43 @@ class Descent:
     def _needs_closer_look(self, game: ModelGame, move: Move, settled: bool) -> bool:
         """Stopping, and leaving a maximum, both need curvature that was measured here."""
         if not settled:
-            return move.escapes and game.survey.detail == Detail.SLOPES
-        survey = game.survey
-        return not self._is_fine(game) or self._arena.magnify(
-            survey.centre, survey.without_effect(self._arena.owners)
+            return move.escapes and game.models.detail == Detail.SLOPES
+        models = game.models
+        return not self._is_fine(game) or self._space.magnify(
+            models.centre, models.without_effect(self._space.owners)
         )
 
-    def _look_closer(self, game: ModelGame, settled: bool) -> Asking[ModelGame]:
-        x = game.survey.centre
+    def _look_closer(self, game: ModelGame, settled: bool) -> Rounds[ModelGame]:
+        x = game.models.centre
         # A carried Hessian that shows a maximum is often wrong altogether.
         detail = Detail.OWN_CURVATURE if settled else self._starting_detail
-        closer = yield from self._survey(x, self._fine_widths(x), detail, game.survey)
+        closer = yield from self._measure(x, self._fine_widths(x), detail, game.models)
         if closer is None:
             self._idle = _PATIENCE
         return closer or game
 
-    def _survey(
-        self, x: Floats, widths: Floats, detail: Detail, last: Survey | None = None
-    ) -> Asking[ModelGame | None]:
-        widths = widths * self._arena.units(x)
-        survey = yield from take_survey(self._arena, self._rounds, x, widths, detail, last)
-        return None if survey is None else ModelGame(self._arena, survey)
+    def _measure(
+        self, x: Floats, widths: Floats, detail: Detail, last: LocalModels | None = None
+    ) -> Rounds[ModelGame | None]:
+        widths = widths * self._space.units(x)
+        models = yield from measure_models(self._space, self._costs, x, widths, detail, last)
+        return None if models is None else ModelGame(self._space, models)
 
     def _end_of(self, game: ModelGame, move: Move) -> Floats:
-        return self._arena.region.move(game.survey.centre, move.step * game.units)
+        return self._space.region.move(game.models.centre, move.step * game.units)
 
     def _fine_widths(self, x: Floats) -> Floats:
-        return self._arena.fine_widths(x, self._grain or min(10.0 * self._span, 1.0))
+        return self._space.fine_widths(x, self._grain or min(10.0 * self._span, 1.0))
 
     def _is_fine(self, game: ModelGame) -> bool:
-        survey = game.survey
-        limits = 3.0 * self._fine_widths(survey.centre) * self._arena.units(survey.centre)
-        return survey.detail >= Detail.OWN_CURVATURE and bool(np.all(survey.widths <= limits))
+        models = game.models
+        limits = 3.0 * self._fine_widths(models.centre) * self._space.units(models.centre)
+        return models.detail >= Detail.OWN_CURVATURE and bool(np.all(models.widths <= limits))
 
     def _has_settled(self, game: ModelGame, step: Floats) -> bool:
-        x = game.survey.centre
+        x = game.models.centre
         # Steps that have stopped helping are at the level of the costs' rounding or noise.
-        tolerances = self._arena.tolerances(x) * min(1.0 + self._idle, 3.0)
+        tolerances = self._space.tolerances(x) * min(1.0 + self._idle, 3.0)
         if self._grain is not None:
             loosened = self._fine_widths(x) * min(1e-5 * 10.0**self._idle, 1e-2)
             tolerances = np.maximum(tolerances, loosened)
@@ -225,12 +230,12 @@ class Descent:
         best = self.best or game
         if any(best.is_concave(player) for player in range(len(best.blocks))):
             return False
-        sizes = np.maximum(np.abs(best.survey.centre), best.units).clip(min=1.0)
-        return self._is_beyond(game.survey.centre, _DRIFT * sizes)
+        sizes = np.maximum(np.abs(best.models.centre), best.units).clip(min=1.0)
+        return self._is_beyond(game.models.centre, _DRIFT * sizes)
 
     def _is_beyond(self, x: Floats, limits: Floats) -> bool:
         """Whether some variable has passed its limit in size, on a side that has no bound."""
-        region = self._arena.region
+        region = self._space.region
         is_open = np.isinf(np.where(x > 0.0, region.upper, region.lower))
         return bool(np.any(is_open & (np.abs(x) > limits)))
 

@@ -1,19 +1,17 @@
 """The public part of a game: who owns which variables, and which points are allowed."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from fedopt.arrays import Floats
 from fedopt.errors import SetupError
-from fedopt.games.constraints import nearest_feasible, read_constraints
-from fedopt.games.polytope import Indices, Polytope
-from fedopt.settings import suggest
-from fedopt.solver.box import read_start_and_bounds
+from fedopt.solver.arguments import read_start_and_bounds
+from fedopt.solver.parts.linear import nearest_feasible, read_constraints
+from fedopt.solver.parts.region import Region
+from fedopt.support.arrays import Floats, Indices
+from fedopt.support.settings import suggest
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +48,7 @@ def define_game(
     start, lower, upper = read_start_and_bounds(x0, bounds)
     owned = _read_blocks(players, blocks, len(start))
     rows = read_constraints(constraints, len(start))
-    start = nearest_feasible(start, Polytope(lower, upper, *rows))
+    start = nearest_feasible(start, Region(lower, upper, *rows))
     for array in (start, lower, upper, *owned, *rows):
         array.flags.writeable = False
     return Game(start, lower, upper, tuple(players), owned, *rows)

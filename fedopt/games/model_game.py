@@ -1,16 +1,16 @@
-"""The game that a survey's quadratic models play. Steps are in the arena's units."""
+"""The game that the players' local models play. Steps are in the space's units."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from fedopt.arrays import Floats
-from fedopt.games.arena import Arena
-from fedopt.games.polytope import Indices, Polytope
-from fedopt.games.survey import Survey
-from fedopt.games.variational import project, solve, solve_nearby
+from fedopt.games.local_models import LocalModels
+from fedopt.games.space import SearchSpace
+from fedopt.solver.parts.region import Region
+from fedopt.solver.parts.variational import project, solve, solve_nearby
+from fedopt.support.arrays import Floats, Indices
 
 # A slope that would not vanish within this many units counts as constant.
 _FAR = 1e4
@@ -37,19 +37,19 @@ class Move:
 class ModelGame:
     """`slopes` stacks each player's gradient in its own variables; `jacobian` is their change."""
 
-    def __init__(self, arena: Arena, survey: Survey) -> None:
-        self.survey = survey
-        self.blocks = arena.blocks
-        self.units = units = arena.units(survey.centre)
-        self.region = arena.region.steps_from(survey.centre, units)
-        own = (arena.owners, np.arange(len(units)))
-        self.slopes: Floats = survey.gradients[own] * units
-        self.jacobian: Floats = survey.hessians[own] * np.outer(units, units)
+    def __init__(self, space: SearchSpace, models: LocalModels) -> None:
+        self.models = models
+        self.blocks = space.blocks
+        self.units = units = space.units(models.centre)
+        self.region = space.region.steps_from(models.centre, units)
+        own = (space.owners, np.arange(len(units)))
+        self.slopes: Floats = models.gradients[own] * units
+        self.jacobian: Floats = models.hessians[own] * np.outer(units, units)
         sizes = np.maximum(np.abs(self.jacobian).max(axis=1), np.abs(self.slopes) / _FAR)
         self.stiffness: Floats = np.where(sizes > 0.0, sizes, sizes.max() or 1.0)
         # Without shared constraints a player's scale means nothing, so it is divided out.
         self._scales = np.ones(len(units))
-        if not arena.constrained:
+        if not space.constrained:
             for block in self.blocks:
                 self._scales[block] = self.stiffness[block].max(initial=0.0)
 
@@ -69,7 +69,7 @@ class ModelGame:
 
     def mismatch(self, reached: ModelGame) -> float:
         """How far another point's slopes are from this game's forecast, beside the imbalance."""
-        step = (reached.survey.centre - self.survey.centre) / self.units
+        step = (reached.models.centre - self.models.centre) / self.units
         forecast = (self.slopes + self.jacobian @ step) * reached.units / self.units
         expected = reached._residual(forecast, self)
         error = np.linalg.norm(reached._residual(reached.slopes, self) - expected)
@@ -119,7 +119,7 @@ class ModelGame:
             step[block] = project(end * way / np.abs(way).max(), choices, np.ones(len(block)))
         return steps
 
-    def best_response(self, player: int, step: Floats, region: Polytope) -> Floats:
+    def best_response(self, player: int, step: Floats, region: Region) -> Floats:
         """`step`, with the player's part replaced by the best one in a bounded region."""
         block = self.blocks[player]
         curvature, stretch = self._own(player)
@@ -145,13 +145,13 @@ class ModelGame:
         return 0.5 * (curvature + curvature.T), stretch
 
 
-def _pinned(region: Polytope, block: Indices, step: Floats) -> Polytope:
+def _pinned(region: Region, block: Indices, step: Floats) -> Region:
     lower, upper = region.lower.copy(), region.upper.copy()
     lower[block] = upper[block] = step[block]
-    return replace(region, lower=lower, upper=upper)
+    return region._replace(lower=lower, upper=upper)
 
 
-def _local_minima(curvature: Floats, slopes: Floats, region: Polytope) -> list[Floats]:
+def _local_minima(curvature: Floats, slopes: Floats, region: Region) -> list[Floats]:
     """Minimises a quadratic by the convex-concave procedure, from each way that it curves down."""
     values, vectors = np.linalg.eigh(curvature)
     convex = (vectors * np.maximum(values, _CONCAVE)) @ vectors.T

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fedopt.arrays import Floats
+from fedopt.support.arrays import Floats
 
 
 def scatter(count: int, size: int) -> Floats:

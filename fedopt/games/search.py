@@ -1,17 +1,16 @@
 """Descents from one start after another, until one is certified, and the verdict on them all."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 import numpy as np
 
-from fedopt.arrays import Floats
-from fedopt.games.arena import Arena
+from fedopt.games.costs import CostReader
 from fedopt.games.descent import Descent, Ending
-from fedopt.games.rounds import Asking, Rounds
+from fedopt.games.space import SearchSpace
 from fedopt.solver.interface import Status
+from fedopt.solver.parts.driver import Rounds
+from fedopt.support.arrays import Floats
 
 Verdict: TypeAlias = tuple[Status, str]
 
@@ -21,10 +20,10 @@ _GRAINS = (1e3, 1e2, 10.0, 1.0, 0.1, 0.01)
 
 class Search:
     def __init__(
-        self, arena: Arena, players: Sequence[str], must_hurry: Callable[[], bool]
+        self, space: SearchSpace, players: Sequence[str], must_hurry: Callable[[], bool]
     ) -> None:
-        self._arena, self._players, self._must_hurry = arena, players, must_hurry
-        self._rounds = Rounds(len(players), scales_vary=not arena.constrained)
+        self._space, self._players, self._must_hurry = space, players, must_hurry
+        self._costs = CostReader(len(players), scales_vary=not space.constrained)
         self._descents: list[Descent] = []
         self._winner: Descent | None = None
         self._is_rough = self._ran_off = False
@@ -45,11 +44,11 @@ class Search:
     def stride(self) -> float:
         return self._descents[-1].stride if self._descents else 0.0
 
-    def run(self) -> Asking[Verdict]:
-        if not len(self._arena.x0):
+    def run(self) -> Rounds[Verdict]:
+        if not len(self._space.x0):
             return (yield from self._check_fixed_point())
         starts = 0
-        for start in self._arena.starts(_MOST_STARTS):
+        for start in self._space.starts(_MOST_STARTS):
             starts += 1
             yield from self._explore(start)
             if self._winner is not None:
@@ -58,7 +57,7 @@ class Search:
                 break
         return (yield from self._give_up(starts))
 
-    def _explore(self, start: Floats) -> Asking[None]:
+    def _explore(self, start: Floats) -> Rounds[None]:
         """Newton's way first; then, from where that ended, the players' own."""
         for shorten in (True, False):
             descent, ending = yield from self._descend(start, shorten=shorten)
@@ -66,7 +65,7 @@ class Search:
                 self._winner = descent
             if descent.best is None or ending in (Ending.CERTIFIED, Ending.RAN_OFF):
                 return
-            start = descent.best.survey.centre
+            start = descent.best.models.centre
             if ending == Ending.BLURRED:
                 yield from self._sharpen(start)
                 if self._winner is not None:
@@ -74,7 +73,7 @@ class Search:
             elif descent.certificate is not None:
                 start = descent.certificate.deviation
 
-    def _sharpen(self, start: Floats) -> Asking[None]:
+    def _sharpen(self, start: Floats) -> Rounds[None]:
         """Solves again with ever narrower stencils, for as long as the answers draw together.
 
         A wide stencil smooths rounding, noise and kinks away, but it bends the slopes.
@@ -86,8 +85,8 @@ class Search:
                 if self._winner is None and grain == _GRAINS[0]:
                     continue
                 return
-            x = descent.best.survey.centre
-            shift = np.max(np.abs(x - start) / descent.best.units / self._arena.tolerances(x))
+            x = descent.best.models.centre
+            shift = np.max(np.abs(x - start) / descent.best.units / self._space.tolerances(x))
             if shift > last_shift:
                 return
             last_shift = np.inf if self._winner is None else shift
@@ -97,15 +96,15 @@ class Search:
 
     def _descend(
         self, start: Floats, *, shorten: bool, grain: float | None = None
-    ) -> Asking[tuple[Descent, Ending]]:
-        descent = Descent(self._arena, self._rounds, start, shorten=shorten, grain=grain)
+    ) -> Rounds[tuple[Descent, Ending]]:
+        descent = Descent(self._space, self._costs, start, shorten=shorten, grain=grain)
         self._descents.append(descent)
         ending = yield from descent.run()
         self._ran_off |= ending == Ending.RAN_OFF
         return descent, ending
 
-    def _check_fixed_point(self) -> Asking[Verdict]:
-        values = yield from self._rounds.measure(self._arena.x0[None])
+    def _check_fixed_point(self) -> Rounds[Verdict]:
+        values = yield from self._costs.measure(self._space.x0[None])
         if np.isnan(values).any():
             return (
                 Status.NO_FINITE_VALUE,
@@ -119,7 +118,7 @@ class Search:
             message += " Some cost is rough there, so x may be less accurate than rhoend."
         return message
 
-    def _give_up(self, starts: int) -> Asking[Verdict]:
+    def _give_up(self, starts: int) -> Rounds[Verdict]:
         leader = self.leader
         if leader is None:
             return Status.NO_FINITE_VALUE, (

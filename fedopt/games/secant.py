@@ -1,12 +1,10 @@
 """Carries a cost's Hessian along a step, from its values and gradients at both ends."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
 
-from fedopt.arrays import Floats
+from fedopt.support.arrays import Floats
 
 # A shorter step shows no more than the mean curvature along it, given the gradients' errors.
 _TELLING_STEP = 1e-2

@@ -1,18 +1,17 @@
 """Traces a Pareto front: one minimisation per row of weights, each started at the last answer."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
-from fedopt.arrays import Floats
-from fedopt.solver.interface import Solver, Status, radius_of
+from fedopt.solver.interface import Solver, Status
+from fedopt.solver.parts.driver import Driver, Rounds, rounds_of
+from fedopt.support.arrays import Floats
 
 
-class Sweep:
+class Sweep(Driver[bool]):
     """A `Solver` whose present round belongs to row `stage` of `weights`."""
 
     def __init__(
@@ -22,27 +21,23 @@ class Sweep:
         self._make_solver = make_solver
         self._solver = make_solver(np.array(x0, dtype=float))
         self._earlier: list[OptimizeResult] = []
+        super().__init__(self._run())
 
     @property
     def stage(self) -> int:
         return len(self._earlier)
 
     @property
-    def done(self) -> bool:
-        return self._solver.done
-
-    @property
     def radius(self) -> float:
-        return radius_of(self._solver)
+        return self._solver.radius
 
-    def ask(self) -> Floats:
-        return self._solver.ask()
-
-    def tell(self, values: Floats) -> None:
-        self._solver.tell(values)
-        while self._solver.done and self.stage + 1 < len(self.weights):
+    def _run(self) -> Rounds[bool]:
+        yield from rounds_of(self._solver)
+        for _ in self.weights[1:]:
             self._earlier.append(self._solver.result())
             self._solver = self._make_solver(self._warm_start())
+            yield from rounds_of(self._solver)
+        return True
 
     def result(self) -> OptimizeResult:
         """`front` has one row per stage; a stage that has not begun is a row of NaN."""

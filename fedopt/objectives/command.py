@@ -1,7 +1,5 @@
 """A command as the objective: x goes in as JSON or as arguments, and a number comes out."""
 
-from __future__ import annotations
-
 import hashlib
 import json
 import math
@@ -17,11 +15,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
 
-from fedopt.arrays import Floats
 from fedopt.errors import ObjectiveError
 from fedopt.objectives.logs import log
 from fedopt.objectives.processes import process_tree
-from fedopt.settings import Section, suggest, unicode_encoding
+from fedopt.support.arrays import Floats
+from fedopt.support.settings import Section, suggest, unicode_encoding
 
 _PLACEHOLDER = re.compile(r"\{([^{}]+)\}")
 # Fortran writes D for E, and no letter at all before an exponent of three digits.

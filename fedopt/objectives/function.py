@@ -1,7 +1,5 @@
 """A Python function that a settings file names."""
 
-from __future__ import annotations
-
 import functools
 import importlib.util
 import sys
@@ -15,7 +13,7 @@ import numpy as np
 
 from fedopt.errors import SetupError
 from fedopt.objectives.identity import digest, ingredients
-from fedopt.settings import Section, suggest
+from fedopt.support.settings import Section, suggest
 
 
 class FileFunction:

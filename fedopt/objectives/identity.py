@@ -1,7 +1,5 @@
 """A fingerprint of an objective, so that a run is not resumed after it has changed."""
 
-from __future__ import annotations
-
 import functools
 import hashlib
 import types

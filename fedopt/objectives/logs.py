@@ -1,7 +1,5 @@
 """Carries what an objective tells its own operator into the processes that evaluate it."""
 
-from __future__ import annotations
-
 import logging
 
 log = logging.getLogger("fedopt.objectives")

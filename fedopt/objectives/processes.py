@@ -1,7 +1,5 @@
 """Runs a program so that neither it nor its children outlive the call, or the caller."""
 
-from __future__ import annotations
-
 import os
 import signal
 import subprocess

@@ -1,7 +1,5 @@
 """Noise drawn from cryptographic bytes: the OS's, or a ChaCha20 stream's."""
 
-from __future__ import annotations
-
 import hashlib
 import math
 from collections.abc import Callable

@@ -1,7 +1,5 @@
 """Record-level (ε, δ)-differential privacy. OpenDP draws the noise and converts the budget."""
 
-from __future__ import annotations
-
 import functools
 import math
 import numbers

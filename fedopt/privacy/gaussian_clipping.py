@@ -4,17 +4,15 @@ A unit's vector depends on that unit's losses alone, and integers add exactly. S
 removing a unit moves the sum by at most `clip` in L2, whatever the points and the losses are.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fedopt.arrays import Floats
 from fedopt.privacy.gaussian_units import aligned_losses
 from fedopt.solver.noisy.gauge import ROOM_FOR_DIFFERENCES, add_gauge, has_idle_lanes
+from fedopt.support.arrays import Floats
 
 _LATTICE_BITS = 30
 # Stands for NaN and ±inf too: a unit then pushes away from where it fails, within its clip.

@@ -1,7 +1,5 @@
 """Turns per-record losses into per-unit losses, and lines the units up across a batch."""
 
-from __future__ import annotations
-
 import struct
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -9,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fedopt.arrays import Floats
 from fedopt.errors import ObjectiveError
+from fedopt.support.arrays import Floats
 
 # The number of units and the NumPy type of their ids, which is blank without groups.
 _HEADER = struct.Struct("<Q16s")

@@ -1,7 +1,5 @@
 """What the parties share and the coordinator lacks: pairwise masks and the common γ."""
 
-from __future__ import annotations
-
 import hashlib
 from collections.abc import Sequence
 

@@ -1,7 +1,5 @@
 """The paper's additive and mixed mechanisms, and what a round costs in value-ε."""
 
-from __future__ import annotations
-
 import math
 import numbers
 import operator

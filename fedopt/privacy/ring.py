@@ -6,8 +6,6 @@ unless the point failed; then the whole lane is random, which also hides the oth
 The check lane's flag bits are zero. So is its value, unless a point has sunk out of the range.
 """
 
-from __future__ import annotations
-
 import itertools
 import math
 import struct

@@ -1,14 +1,12 @@
 """The wire: each message is one flat msgpack array, [version, kind, *fields]."""
 
-from __future__ import annotations
-
 import typing
 from enum import IntEnum
 from typing import Any, NamedTuple, TypeAlias
 
 import msgpack
 
-from fedopt.limits import MAX_BYTES_TO_PARTY
+from fedopt.support.limits import MAX_BYTES_TO_PARTY
 
 VERSION = 1
 NONCE_BYTES = 32

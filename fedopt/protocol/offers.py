@@ -1,7 +1,5 @@
 """What each party declares about its noise, and what follows from all the declarations."""
 
-from __future__ import annotations
-
 import hashlib
 import math
 import struct
@@ -13,7 +11,7 @@ from fedopt.privacy.gaussian import Gaussian
 from fedopt.privacy.mechanisms import Additive, Mixed
 from fedopt.protocol.messages import MalformedError
 from fedopt.protocol.rows import split
-from fedopt.study import Kind, Study
+from fedopt.study.terms import Kind, Study
 
 _LAYOUT = struct.Struct("<32sB??dd")
 OFFER_BYTES = _LAYOUT.size

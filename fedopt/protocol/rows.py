@@ -1,15 +1,13 @@
 """Points as rows of little-endian float64 bytes, sent as changes to the round before."""
 
-from __future__ import annotations
-
 import struct
 from collections.abc import Sequence
 
 import numpy as np
 
-from fedopt.arrays import Floats
-from fedopt.limits import MAX_POINTS_PER_ROUND
 from fedopt.protocol.messages import MalformedError
+from fedopt.support.arrays import Floats
+from fedopt.support.limits import MAX_POINTS_PER_ROUND
 
 
 def to_bytes(values: Floats | Sequence[float]) -> bytes:

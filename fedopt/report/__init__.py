@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
+from fedopt.coordinator.journal import read_journal
 from fedopt.errors import SetupError
-from fedopt.journal import read_journal
 from fedopt.report.page import render
 
 

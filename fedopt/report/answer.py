@@ -1,14 +1,12 @@
 """The report's sections on what a run found: x, a sweep's front, a game's regrets and prices."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from fedopt.journal import JournalRecord
+from fedopt.coordinator.journal import JournalRecord
 from fedopt.report.charts import chart
 from fedopt.report.markup import UNKNOWN, Html, grid, join, note, number, section, table, tag
 
@@ -17,22 +15,22 @@ _MOST_FRONT_CHARTS = 6
 
 
 def answer(record: JournalRecord) -> Html:
-    result = record.result or {}
+    result = record.facts.result or {}
     if "front" in result:
-        return _front(record.terms, result)
+        return _front(record.facts.terms, result)
     parts = [_point(record, result)]
     if isinstance(result.get("regrets"), dict):
         parts.append(_regrets(result["regrets"]))
-    if record.terms.get("constraints"):
+    if record.facts.terms.get("constraints"):
         parts.append(_constraints(record, result))
     return join(parts)
 
 
 def _point(record: JournalRecord, result: Mapping[str, Any]) -> Html:
-    names, x = record.terms["variables"], record.best
+    names, x = record.facts.terms["variables"], record.facts.best
 
     def setting(key: str) -> list[Any]:
-        return [record.terms.get(f"variables.{name}.{key}") for name in names]
+        return [record.facts.terms.get(f"variables.{name}.{key}") for name in names]
 
     columns: dict[str, Sequence[str]] = {"Variable": names}
     columns["Value"] = [tag("b", number(value), title=repr(value)) for value in x]
@@ -106,10 +104,15 @@ def _regrets(regrets: Mapping[str, float]) -> Html:
 
 
 def _constraints(record: JournalRecord, result: Mapping[str, Any]) -> Html:
-    names, constraints = record.terms["variables"], record.terms["constraints"]
+    names, constraints = record.facts.terms["variables"], record.facts.terms["constraints"]
     prices = result.get("prices", [math.nan] * len(constraints))
     rows = [
-        [_sum(row, names), number(np.dot(row, record.best)), _range(low, high), number(price, 5)]
+        [
+            _sum(row, names),
+            number(np.dot(row, record.facts.best)),
+            _range(low, high),
+            number(price, 5),
+        ]
         for (row, low, high), price in zip(constraints, prices, strict=True)
     ]
     return section("Shared constraints", grid(["Constraint", "Value", "Limit", "Price"], rows))

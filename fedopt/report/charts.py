@@ -1,13 +1,11 @@
 """Line charts with no script. Lines stretch with the page; labels are HTML, to stay legible."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
 
-from fedopt.arrays import Floats
 from fedopt.report.markup import Html, number, tag
+from fedopt.support.arrays import Floats
 
 _CHART_BUCKETS = 200
 _SPARK_BUCKETS = 30

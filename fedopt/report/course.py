@@ -1,12 +1,10 @@
 """The report's sections on how a run went: convergence, response times and outages."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np
 
-from fedopt.journal import Event, JournalRecord
+from fedopt.coordinator.journal import Event, JournalRecord
 from fedopt.report.charts import chart, sparkline
 from fedopt.report.markup import UNKNOWN, Html, duration, grid, moment, note, section, table, tag
 
@@ -22,7 +20,7 @@ def convergence(record: JournalRecord) -> Html:
         above = known.max() - record.improvement
         charts.insert(0, chart("Objective above the best found", above, "round", log=True))
         remark = ""
-    elif record.terms["kind"] in ("game", "pareto"):
+    elif record.facts.terms["kind"] in ("game", "pareto"):
         remark = note("This kind of study has no single objective to follow.")
     else:
         remark = note("Values of different rounds cannot be compared, so the fall is not known.")
@@ -32,11 +30,11 @@ def convergence(record: JournalRecord) -> Html:
 
 
 def parties(record: JournalRecord) -> Html:
-    names, seconds = record.terms["parties"], record.seconds
+    names, seconds = record.facts.terms["parties"], record.seconds
     connected = {event.party for event in record.events}
     columns: dict[str, Sequence[str]] = {
         "Party": names,
-        "Noise": [record.noise.get(name, UNKNOWN) for name in names],
+        "Noise": [record.facts.noise.get(name, UNKNOWN) for name in names],
     }
     if not len(seconds):
         columns["Connected"] = ["yes" if name in connected else "not yet" for name in names]

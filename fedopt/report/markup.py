@@ -1,7 +1,5 @@
 """Builds HTML in which every plain string is escaped, and formats numbers and times for it."""
 
-from __future__ import annotations
-
 import html
 import math
 import time

@@ -1,14 +1,12 @@
 """Lays out the report: the verdict first, then the answer, the protection and the run's course."""
 
-from __future__ import annotations
-
 import math
 import time
 from importlib import resources
 
 import numpy as np
 
-from fedopt.journal import JournalRecord
+from fedopt.coordinator.journal import JournalRecord
 from fedopt.protocol.offers import VALUE_EPSILON_NOTICE
 from fedopt.report import course
 from fedopt.report.answer import answer
@@ -26,7 +24,7 @@ _HEAD = Html(
 
 def render(record: JournalRecord) -> str:
     style = resources.files("fedopt.report").joinpath("style.css").read_text(encoding="utf-8")
-    title = tag("title", f"{record.terms['name']} · fedopt report")
+    title = tag("title", f"{record.facts.terms['name']} · fedopt report")
     main = tag(
         "main",
         _header(record),
@@ -43,19 +41,19 @@ def render(record: JournalRecord) -> str:
 
 def _header(record: JournalRecord) -> Html:
     verdict, tone, message = _verdict(record)
-    kind = _KINDS[record.terms["kind"]]
+    kind = _KINDS[record.facts.terms["kind"]]
     figures = (tag("div", tag("dt", name), tag("dd", text)) for name, text in _figures(record))
     return tag(
         "header",
         tag("p", f"fedopt report · {kind}", css="kind"),
-        tag("h1", record.terms["name"]),
+        tag("h1", record.facts.terms["name"]),
         tag("p", tag("span", verdict, css=f"badge {tone}"), " ", message),
         tag("dl", *figures),
     )
 
 
 def _verdict(record: JournalRecord) -> tuple[str, str, str]:
-    result = record.result
+    result = record.facts.result
     if result is None:
         latest = f"The last round ended at {moment(record.time[-1])}." if len(record.time) else ""
         return "Unfinished", "open", f"The run is going on, or can be resumed. {latest}"
@@ -69,13 +67,16 @@ def _verdict(record: JournalRecord) -> tuple[str, str, str]:
 
 
 def _figures(record: JournalRecord) -> list[tuple[str, str]]:
-    figures = [("Parties", str(len(record.terms["parties"]))), ("Rounds", f"{len(record.time):,}")]
+    figures = [
+        ("Parties", str(len(record.facts.terms["parties"]))),
+        ("Rounds", f"{len(record.time):,}"),
+    ]
     if len(record.time):
         began = min([record.time[0], *(event.time for event in record.events)])
         figures.append(("Points", f"{record.nfev[-1]:,.0f}"))
         figures.append(("Elapsed", duration(record.time[-1] - began)))
     known = record.improvement[np.isfinite(record.improvement)]
-    if not math.isnan(objective := (record.result or {}).get("fun", math.nan)):
+    if not math.isnan(objective := (record.facts.result or {}).get("fun", math.nan)):
         figures.append(("Objective", number(objective)))
     elif known.size:
         figures.append(("Objective fell by", number(known.max(), 6)))
@@ -85,7 +86,7 @@ def _figures(record: JournalRecord) -> list[tuple[str, str]]:
 def _protection(record: JournalRecord) -> Html:
     lines = [
         tag("p", line, css="notice" if line == VALUE_EPSILON_NOTICE else "")
-        for line in record.protection
+        for line in record.facts.protection
     ]
     return section("Protection", *lines or [note("Known once every party has connected.")])
 
@@ -93,6 +94,6 @@ def _protection(record: JournalRecord) -> Html:
 def _footer(record: JournalRecord) -> Html:
     return tag(
         "footer",
-        tag("p", "Study fingerprint ", tag("code", record.fingerprint)),
+        tag("p", "Study fingerprint ", tag("code", record.facts.fingerprint)),
         tag("p", f"Made at {moment(time.time())} from the coordinator's journal alone."),
     )

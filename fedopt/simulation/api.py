@@ -1,7 +1,5 @@
 """The public ways to run a federation on this machine: a sum, a game, a sweep, a bargain."""
 
-from __future__ import annotations
-
 import numbers
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
@@ -15,11 +13,11 @@ from scipy.optimize import OptimizeResult
 from fedopt.errors import SetupError
 from fedopt.games.cooperation import sweep_weights
 from fedopt.games.game import define_game
-from fedopt.party import Party
-from fedopt.settings import suggest
+from fedopt.party.definition import Party
 from fedopt.simulation.local import run_locally
-from fedopt.solver.box import read_start_and_bounds
-from fedopt.study import SOLVER_OPTIONS, Constraint, Kind, Study, Variable
+from fedopt.solver.arguments import read_start_and_bounds
+from fedopt.study.terms import SOLVER_OPTIONS, Constraint, Kind, Study, Variable
+from fedopt.support.settings import suggest
 
 _RUN_OPTIONS = ("bounds", "callback", "seed", "journal", "executor", "masking", "standard_errors")
 

@@ -1,7 +1,5 @@
 """A simulated party's process. Its parent sends the job on stdin and reads a report on stdout."""
 
-from __future__ import annotations
-
 import contextlib
 import json
 import os
@@ -13,13 +11,13 @@ import traceback
 from typing import Any, NamedTuple
 
 from fedopt.errors import FedoptError, ObjectiveError
-from fedopt.evaluation import open_evaluator
+from fedopt.objectives.evaluation import open_evaluator
 from fedopt.objectives.logs import show_objective_logs
+from fedopt.party.context import PartyContext
+from fedopt.party.ledger import Ledger
+from fedopt.party.loop import serve
 from fedopt.privacy.entropy import seeded
-from fedopt.privacy.ledger import Ledger
-from fedopt.protocol.seat import Seat
-from fedopt.serving import serve
-from fedopt.study import Study
+from fedopt.study.terms import Study
 
 
 class Job(NamedTuple):
@@ -58,7 +56,9 @@ def _take_part(job: Job) -> dict[str, Any]:
         contextlib.closing(Ledger(None)) as ledger,
         open_evaluator(party.objective, workers=party.workers) as evaluate,
     ):
-        return serve(Seat(job.study, party, job.secret_key, "", ledger, evaluate, entropy)).budget
+        return serve(
+            PartyContext(job.study, party, job.secret_key, "", ledger, evaluate, entropy)
+        ).budget
 
 
 def _describe_failure(error: Exception) -> dict[str, Any]:

@@ -1,7 +1,5 @@
 """The deployed coordinator and party code, over authenticated sockets on 127.0.0.1."""
 
-from __future__ import annotations
-
 import contextlib
 import dataclasses
 import os
@@ -14,22 +12,22 @@ from scipy.optimize import OptimizeResult
 from threadpoolctl import threadpool_limits
 
 from fedopt.coordinator.endings import PartyDeclinedError
-from fedopt.coordinator.run import Controls, Coordinator, Observer
+from fedopt.coordinator.journal import Journal, set_aside
+from fedopt.coordinator.loop import Controls, Coordinator, Observer
 from fedopt.coordinator.solvers import make_solver
-from fedopt.database import sole_use
 from fedopt.errors import SetupError
-from fedopt.journal import Journal, set_aside
 from fedopt.objectives.logs import objective_log_level
-from fedopt.party import Party
-from fedopt.pickling import for_child
+from fedopt.objectives.pickling import for_child
+from fedopt.party.consent import DeclinedError, answering_region, check_fit
+from fedopt.party.definition import Party
+from fedopt.party.loop import refusal
 from fedopt.privacy.entropy import seeded
 from fedopt.privacy.gaussian import Gaussian
-from fedopt.protocol.consent import Box, DeclinedError, check_fit
 from fedopt.protocol.offers import make_offer
-from fedopt.serving import refusal
 from fedopt.simulation.child import Job
 from fedopt.simulation.processes import PartyProcess
-from fedopt.study import Study
+from fedopt.study.terms import Study
+from fedopt.support.database import sole_use
 from fedopt.transport.hub import Hub
 from fedopt.transport.keys import KEY_BYTES, public_key
 from fedopt.transport.sockets import Address
@@ -93,7 +91,7 @@ def _check(study: Study, parties: Sequence[Party], seed: int | None) -> None:
     if seed is not None and any(isinstance(party.privacy, Gaussian) for party in parties):
         raise SetupError("Gaussian noise always comes from the OS and takes no seed. Leave it out.")
     for party in parties:
-        Box(study, party)
+        answering_region(study, party)
         try:
             check_fit(study, party)
         except DeclinedError as declined:

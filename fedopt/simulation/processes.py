@@ -1,7 +1,5 @@
 """Starts simulated parties in fresh interpreters, and ends them whatever happens."""
 
-from __future__ import annotations
-
 import contextlib
 import json
 import os
@@ -13,7 +11,7 @@ from typing import Any
 
 from fedopt import errors
 from fedopt.errors import ObjectiveError
-from fedopt.evaluation import thread_settings
+from fedopt.objectives.evaluation import thread_settings
 from fedopt.simulation.child import Job
 
 # Not multiprocessing, which would run a script without a __main__ guard a second time.

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 from enum import IntEnum
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING
 
-from fedopt.arrays import Floats
+from fedopt.support.arrays import Floats
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -28,30 +29,43 @@ class Status(IntEnum):
     NO_EQUILIBRIUM = 9
 
 
-class Solver(Protocol):
+class Solver(ABC):
     """Used as `while not solver.done: solver.tell(answer(solver.ask()))`.
 
     A solver is a deterministic function of its arguments and of what it was told, because a run
-    resumes by telling a new solver the journal's values. An optional `radius` attribute is shown
-    as progress.
+    resumes by telling a new solver the journal's values.
     """
 
     @property
+    @abstractmethod
     def done(self) -> bool: ...
 
+    @abstractmethod
     def ask(self) -> Floats:
         """All points of the round, one per row, distinct. The same until `tell` is called."""
 
+    @abstractmethod
     def tell(self, values: Floats) -> None:
         """One value per point; in a game, one row of them per player. NaN is a failed point.
 
         Each round has its own unknown shift and positive scale.
         """
 
+    @abstractmethod
     def result(self) -> OptimizeResult:
         """The best point so far. Valid at any time, also before the first `tell`."""
 
+    @property
+    def radius(self) -> float:
+        """How far the next step may go, to show as progress."""
+        return math.nan
 
-def radius_of(solver: Solver) -> float:
-    radius = getattr(solver, "radius", None)
-    return math.nan if radius is None else float(radius)
+    @property
+    def share(self) -> float:
+        """The part of the run's record-level budget that the present round spends."""
+        return 0.0
+
+    @property
+    def stage(self) -> int:
+        """Which stage of a sweep or a bargain the present round belongs to."""
+        return 0

@@ -1,7 +1,5 @@
 """DFOp for an ordinary function, alone or as a `method=` of `scipy.optimize.minimize`."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from typing import Any
@@ -9,11 +7,11 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from fedopt.arrays import Floats
 from fedopt.errors import SetupError
 from fedopt.solver.callbacks import adapt_callback
-from fedopt.solver.dfop import MESSAGES, DFOp, repeated_rows
+from fedopt.solver.dfop.solver import MESSAGES, DFOp, repeated_rows
 from fedopt.solver.interface import Status
+from fedopt.support.arrays import Floats, as_real
 
 # SciPy passes these to every method, empty if the caller gave none.
 _SCIPY_ARGUMENTS = {
@@ -91,16 +89,8 @@ def _stopped(result: OptimizeResult) -> OptimizeResult:
 
 
 def _read_value(value: Any) -> float:
-    if isinstance(value, float):
-        return value
-    try:
-        number = np.asarray(value).item()
-        if not isinstance(number, str | bytes):
-            return float(number)
-    except OverflowError:  # An integer too large for a float.
-        return math.inf
-    except (TypeError, ValueError):
-        pass
+    if (number := as_real(value)) is not None:
+        return number
     raise SetupError(f"fun must return one real number, not {value!r}.")
 
 

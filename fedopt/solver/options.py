@@ -1,18 +1,15 @@
 """Checks the solver's arguments and fills in their defaults."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from fedopt.arrays import Floats
 from fedopt.errors import SetupError
-from fedopt.solver.box import read_numbers, read_start_and_bounds
+from fedopt.solver.arguments import read_numbers, read_start_and_bounds
+from fedopt.support.arrays import Floats, Mask
 
 DEFAULT_RHOBEG = 0.5
 DEFAULT_RHOEND = 1e-7
@@ -29,7 +26,7 @@ class Options:
     """A checked problem. All arrays but `x0` and `free` cover the free variables only."""
 
     x0: Floats
-    free: NDArray[np.bool_]
+    free: Mask
     lower: Floats
     upper: Floats
     first_steps: Floats  # How far the first points lie from x0, along each axis.

@@ -6,21 +6,19 @@ by how far they raise the loss, which makes them independent of the variables' u
 
 from __future__ import annotations
 
-from collections.abc import Generator
-from typing import TYPE_CHECKING, TypeAlias, TypeVar
+from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from fedopt.arrays import Floats
 from fedopt.solver.interface import Solver, Status
+from fedopt.solver.parts.driver import Driver, Round, Rounds, rounds_of
+from fedopt.solver.parts.stencil import Stencil, pairs_of
+from fedopt.support.arrays import Floats
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
-T = TypeVar("T")
-Rounds: TypeAlias = Generator[Floats, Floats, T]
-"""Yields each round's points, is sent their values, and returns what it found."""
 
 _MOST_POINTS = 2000
 _MOST_SEARCH_ROUNDS = 12
@@ -34,6 +32,7 @@ _LEAST_RISE = 1e-6
 # One pass stretches a direction by at most the root of this; its square counts as singular.
 _MOST_STRETCH = 1e6
 
+_STOPPED = "No standard errors: the run stopped before they were measured."
 _NOT_DEFINITE = (
     "the Hessian is not positive definite. The data may not determine every variable: look for "
     "one that has no effect or repeats others"
@@ -48,7 +47,7 @@ class _Unavailable(Exception):
     """Why there are no standard errors."""
 
 
-class WithStandardErrors:
+class WithStandardErrors(Driver[str]):
     """A solver that, once `solver` has converged, measures the Hessian of the summed loss.
 
     Every round must have scale 1: additive noise is fine, multiplicative noise is not.
@@ -58,72 +57,46 @@ class WithStandardErrors:
         self._solver = solver
         self._lower = np.asarray(lower, dtype=float)
         self._upper = np.asarray(upper, dtype=float)
-        self._measurement: Rounds[None] | None = None
-        self._points: Floats | None = None
-        self._covariance: Floats | None = None
-        self._remark = "No standard errors: the run stopped before they were measured."
-        self._rounds = 0
-        self._evaluations = 0
-        self._start_if_converged()
+        self._covariance = np.full((len(self._lower),) * 2, np.nan)
+        super().__init__(self._run())
 
     @property
-    def done(self) -> bool:
-        return self._solver.done and self._points is None
-
-    @property
-    def radius(self) -> float | None:
-        return getattr(self._solver, "radius", None)
-
-    def ask(self) -> Floats:
-        return self._solver.ask() if self._points is None else self._points.copy()
-
-    def tell(self, values: Floats) -> None:
-        if self._measurement is None or self._points is None:
-            self._solver.tell(values)
-            self._start_if_converged()
-            return
-        self._rounds += 1
-        self._evaluations += len(self._points) - 1  # The answer itself is not a new point.
-        try:
-            self._points = self._measurement.send(np.asarray(values, dtype=float))
-        except StopIteration:
-            self._points = None
+    def radius(self) -> float:
+        return self._solver.radius
 
     def result(self) -> OptimizeResult:
         inner = self._solver.result()
-        size = len(inner.x)
-        covariance = np.full((size, size), np.nan) if self._covariance is None else self._covariance
+        remark = _STOPPED if self._outcome is None else self._outcome
         return type(inner)(
             inner,
-            message=f"{inner.message.rstrip('.')}. {self._remark}".strip(),
-            nfev=inner.nfev + self._evaluations,
-            rounds=inner.rounds + self._rounds,
-            covariance=covariance.copy(),
-            standard_errors=np.sqrt(np.diag(covariance)),
+            message=f"{inner.message.rstrip('.')}. {remark}".strip(),
+            nfev=inner.nfev + self._nfev,
+            rounds=self._rounds,
+            covariance=self._covariance.copy(),
+            standard_errors=np.sqrt(np.diag(self._covariance)),
         )
 
-    def _start_if_converged(self) -> None:
-        if self._solver.done and (result := self._solver.result()).status == Status.CONVERGED:
-            self._measurement = self._measure(np.array(result.x, dtype=float))
-            self._points = next(self._measurement, None)
+    def _run(self) -> Rounds[str]:
+        """Returns a remark on the standard errors."""
+        yield from rounds_of(self._solver)
+        result = self._solver.result()
+        if result.status != Status.CONVERGED:
+            return _STOPPED
+        return (yield from self._measure(np.array(result.x, dtype=float)))
 
-    def _measure(self, x: Floats) -> Rounds[None]:
+    def _measure(self, x: Floats) -> Rounds[str]:
         probe = _Probe(x, self._lower, self._upper)
         try:
             steps = yield from probe.axis_steps()
             free = steps > 0
             covariance = yield from probe.covariance(np.diag(steps)[free])
         except _Unavailable as reason:
-            self._remark = f"No standard errors: {reason}."
-            return
+            return f"No standard errors: {reason}."
         on_bound = ~free & (self._lower < self._upper)
         covariance[on_bound, :] = covariance[:, on_bound] = np.nan
-        self._covariance, self._remark = covariance, ""
-        if on_bound.any():
-            names = ", ".join(f"x[{index}]" for index in np.flatnonzero(on_bound))
-            self._remark = (
-                f"No standard error for {names}: on a bound, and held there for the rest."
-            )
+        self._covariance = covariance
+        names = ", ".join(f"x[{index}]" for index in np.flatnonzero(on_bound))
+        return names and f"No standard error for {names}: on a bound, and held there for the rest."
 
 
 class _Probe:
@@ -143,7 +116,7 @@ class _Probe:
         for _ in range(_MOST_SEARCH_ROUNDS):
             if not searching.size:
                 break
-            rise = yield from self._second_differences(np.diag(steps), searching)
+            rise = np.diag((yield from self._hessian(np.diag(steps)[searching], mixed=False)))
             tried, room = steps[searching], self.room[searching]
             factor = np.sqrt(_RISES[0] / np.maximum(np.abs(rise), 1e-8 * _RISES[0]))
             factor = np.where(np.isfinite(rise), np.maximum(factor, 1e-3), 0.1)
@@ -195,33 +168,18 @@ class _Probe:
             expected = np.diag(np.where(curvatures < 0, -1.0, 1.0))
         raise _Unavailable(_NOT_SMOOTH)
 
-    def _hessian(self, steps: Floats) -> Rounds[Floats]:
-        """s_i' H s_j, from (s_i + s_j)' H (s_i + s_j) and the diagonal: n(n + 1) new points."""
-        first, second = np.triu_indices(len(steps))
-        upper = np.zeros((len(steps), len(steps)))
-        upper[first, second] = yield from self._second_differences(steps, first, second)
-        diagonal = np.diag(upper)
-        with np.errstate(invalid="ignore"):
-            mixed = np.triu(upper - diagonal - diagonal[:, None], 1) / 2
-        hessian: Floats = mixed + mixed.T + np.diag(diagonal)
-        return hessian
-
-    def _second_differences(
-        self, steps: Floats, first: NDArray[np.intp], second: NDArray[np.intp] | None = None
-    ) -> Rounds[Floats]:
-        """F(x + d) + F(x - d) - 2 F(x), with d one of the steps or the sum of two."""
-        second = first if second is None else second
-        differences = []
-        per_round = (_MOST_POINTS - 1) // 2
-        for start in range(0, len(first), per_round):
-            i, j = first[start : start + per_round], second[start : start + per_round]
-            moves = steps[i] + (i != j)[:, None] * steps[j]
-            points = np.clip(
-                np.vstack([self.x, self.x + moves, self.x - moves]), self.lower, self.upper
-            )
+    def _hessian(self, steps: Floats, *, mixed: bool = True) -> Rounds[Floats]:
+        """s_i' H s_j for the rows s of `steps`, from n(n + 1) new points; or its diagonal alone."""
+        pairs = pairs_of(np.full((len(steps), len(steps)), mixed))
+        stencil = Stencil(steps, np.full(len(steps), -1.0), pairs, mirrored=True)
+        offsets, rises = stencil.offsets(), []
+        for start in range(0, len(offsets), _MOST_POINTS - 1):
+            points = np.vstack([self.x, self.x + offsets[start : start + _MOST_POINTS - 1]])
+            points = np.clip(points, self.lower, self.upper)
             if len(np.unique(points, axis=0)) < len(points):
                 raise _Unavailable("they are too small for floating point. Centre the variables")
-            values = yield points
+            values = yield Round(points, np.zeros(1, dtype=np.intp))
             with np.errstate(invalid="ignore", over="ignore"):
-                differences.append((values[1:] - values[0]).reshape(2, -1).sum(axis=0))
-        return np.concatenate(differences)
+                rises.append(values[1:] - values[0])
+        with np.errstate(invalid="ignore", over="ignore"):
+            return stencil.fit(np.concatenate(rises))[1]

@@ -1,7 +1,5 @@
 """The coordinator's end: one ROUTER socket that admits only the roster's keys."""
 
-from __future__ import annotations
-
 import contextlib
 import errno
 import logging
@@ -12,7 +10,7 @@ from typing import Any, NamedTuple
 import zmq
 
 from fedopt.errors import LinkError
-from fedopt.limits import MAX_BYTES_TO_COORDINATOR, MAX_BYTES_TO_PARTY
+from fedopt.support.limits import MAX_BYTES_TO_COORDINATOR, MAX_BYTES_TO_PARTY
 from fedopt.transport.sockets import Address, Socket, configure, discard_rest
 
 log = logging.getLogger("fedopt.coordinator")

@@ -1,7 +1,5 @@
 """X25519 keys: one pair serves CURVE and the pairwise masks. Secret keys stay in 0600 files."""
 
-from __future__ import annotations
-
 import logging
 import os
 from pathlib import Path
@@ -9,7 +7,7 @@ from pathlib import Path
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
 
 from fedopt.errors import SetupError
-from fedopt.settings import Section
+from fedopt.support.settings import Section
 
 FORMAT = 1
 KEY_BYTES = 32

@@ -1,7 +1,5 @@
 """The party's end: one DEALER socket that only connects outwards, and says why it cannot."""
 
-from __future__ import annotations
-
 import contextlib
 import logging
 import socket as system
@@ -12,7 +10,7 @@ from enum import Enum
 import zmq
 
 from fedopt.errors import LinkError
-from fedopt.limits import MAX_BYTES_TO_COORDINATOR, MAX_BYTES_TO_PARTY
+from fedopt.support.limits import MAX_BYTES_TO_COORDINATOR, MAX_BYTES_TO_PARTY
 from fedopt.transport.keys import public_key
 from fedopt.transport.sockets import Address, configure, discard_rest
 

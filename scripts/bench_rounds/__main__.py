@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 from lab import COORDINATOR, Lab, free_port, wait_until
 
-from fedopt.journal import read_journal
+from fedopt.coordinator.journal import read_journal
 
 HERE = Path(__file__).parent
 # A few microseconds each, with a curved valley that keeps the solver going for hundreds of rounds.

@@ -79,6 +79,6 @@ def run(solver, problem, seed=0, noise="none"):
 @functools.cache
 def _solver_version():
     """Our own runs are cached only until the solver's source changes."""
-    files = sorted((ROOT / "fedopt" / "solver").glob("*.py"))
-    files = [file for file in files if not file.name.startswith(("noisy", "uncertainty"))]
+    files = sorted((ROOT / "fedopt" / "solver").rglob("*.py"))
+    files = [file for file in files if not {"noisy", "uncertainty.py"} & {*file.parts}]
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:12]

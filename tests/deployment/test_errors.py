@@ -10,7 +10,7 @@ from lab import COORDINATOR, wait_until
 import fedopt
 from fedopt.cli import main
 from fedopt.protocol import messages as wire
-from fedopt.study_file import load_study
+from fedopt.study.file import load_study
 from fedopt.transport.hub import Hub
 from fedopt.transport.keys import create_key_file
 from fedopt.transport.link import Event, Link

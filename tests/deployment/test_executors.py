@@ -80,7 +80,7 @@ def test_both_sides_start_from_python_with_functions_and_executors(lab):
 
 
 def test_a_files_fingerprint_follows_its_data_but_not_its_process(lab):
-    script = "import sys; from pathlib import Path; from fedopt.settings import Section\n"
+    script = "import sys; from pathlib import Path; from fedopt.support.settings import Section\n"
     script += "from fedopt.objectives.function import load_function\n"
     script += "print(load_function(Section({'f': 'f.py:f'}, Path('x')), 'f').fingerprint)"
     source = "import os, numpy\nPID, DATA = os.getpid(), numpy.loadtxt('data')\n"

@@ -9,7 +9,7 @@ import pytest
 from lab import COORDINATOR, HOLDING, wait_until
 
 import fedopt
-from fedopt.journal import read_journal
+from fedopt.coordinator.journal import read_journal
 
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals and limits")
 SOLVED = pytest.approx([1, 1], abs=1e-4)
@@ -54,7 +54,7 @@ def test_signals_end_each_side_resumably_and_state_is_for_one_process(lab):
 
 def test_a_deadline_gives_the_best_point_and_the_same_command_resumes(lab):
     stall_midway(lab)
-    wait_until(lambda: read_journal(lab.journal).best != [-1.2, 1])
+    wait_until(lambda: read_journal(lab.journal).facts.best != [-1.2, 1])
     lab.kill(COORDINATOR)
     ended = lab.command(COORDINATOR, COORDINATOR, "--deadline", "1")
     assert (ended.code, ended.data["status"]) == (8, fedopt.Status.DEADLINE)

@@ -6,8 +6,8 @@ from games.known_games import KnownGame, play
 from scipy.optimize import LinearConstraint, linprog
 
 from fedopt.games.nash import Nash
-from fedopt.games.polytope import Polytope
-from fedopt.games.variational import solve
+from fedopt.solver.parts.region import Region
+from fedopt.solver.parts.variational import solve
 
 
 def equilibrium_gap(x, slopes, region):
@@ -26,7 +26,7 @@ def random_region(chance, size, rows):
     matrix = np.round(chance.normal(size=(rows, size)))
     lower, upper = -chance.choice([0, 1, 3.0], size), chance.choice([0, 2, 3.0], size)
     row_lower, row_upper = -chance.choice([0, 1, np.inf], rows), chance.choice([0, 1.0], rows)
-    return Polytope(lower, upper, matrix, row_lower, row_upper)
+    return Region(lower, upper, matrix, row_lower, row_upper)
 
 
 @pytest.mark.parametrize("rows", [0, 1, 4])

@@ -1,7 +1,7 @@
 import pytest
 
-from fedopt.objectives.table import load_table
-from fedopt.settings import Section
+from fedopt.objectives.tables.objective import load_table
+from fedopt.support.settings import Section
 
 
 @pytest.fixture

@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fedopt.limits import MAX_PARTIES
 from fedopt.privacy import ring
+from fedopt.support.limits import MAX_PARTIES
 
 quick = settings(max_examples=60, derandomize=True, deadline=None)
 LANE = st.sampled_from([0, 1, 2**320 - 1]) | st.integers(0, 2**320 - 1)

@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from wiring import POINTS, Wiring, rows_of, summed
 
 import fedopt
+from fedopt.coordinator.machine import Request
+from fedopt.party.consent import DeclinedError
 from fedopt.protocol import messages as wire
-from fedopt.protocol.consent import DeclinedError
-from fedopt.protocol.coordinator_side import Request
 
 quick = settings(max_examples=80, derandomize=True, deadline=None, database=None)
 ODD = {
@@ -117,5 +117,5 @@ def test_a_kept_point_travels_by_its_place_and_is_evaluated_once(tmp_path):
 
 
 def test_the_protocol_imports_no_socket():
-    sides = "import sys, fedopt.protocol.party_side, fedopt.protocol.coordinator_side"
+    sides = "import sys, fedopt.party.machine, fedopt.coordinator.machine"
     subprocess.run([sys.executable, "-c", f"{sides}; assert 'zmq' not in sys.modules"], check=True)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fedopt.solver.dfop import DFOp
+from fedopt.solver.dfop.solver import DFOp
 
 
 def rosenbrock(x):

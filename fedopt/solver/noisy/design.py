@@ -1,25 +1,16 @@
 """Where a noisy round's points lie, and the slope that its answer shows."""
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from fedopt.arrays import Floats
 from fedopt.solver.noisy.gauge import LANES
+from fedopt.solver.parts.region import Region
+from fedopt.support.arrays import Floats
 
 # Each further frame is this much smaller, which keeps all points distinct.
 _SMALLER = 0.97
-
-
-class Box(NamedTuple):
-    lower: Floats
-    upper: Floats
-
-    def clip(self, points: Floats) -> Floats:
-        return np.clip(points, self.lower, self.upper)
 
 
 class Slope(NamedTuple):
@@ -77,7 +68,7 @@ class Design(NamedTuple):
 
 
 def spread_design(
-    x: Floats, hessian: Floats, radius: float, frames: int, box: Box, turns: np.random.Generator
+    x: Floats, hessian: Floats, radius: float, frames: int, box: Region, turns: np.random.Generator
 ) -> Design:
     """Randomly turned frames of pairs, each point about `radius` from x in the Hessian's norm.
 

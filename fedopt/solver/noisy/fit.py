@@ -6,14 +6,12 @@ Noise alone then leaves the user's scaling as it is, while clear evidence can ch
 of magnitude, along the axes first.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
-from fedopt.arrays import Floats
+from fedopt.support.arrays import Floats
 
 # The widths of the priors, and the most that one fit may move a parameter: natural logarithms.
 _SIZE_WIDTH = 1.5

@@ -7,15 +7,12 @@ there instead, inside the same clip and under the same noise: 1 for each unit, a
 load, the part of the clip that its differences fill.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from fedopt.arrays import Floats
+from fedopt.support.arrays import Floats, Mask
 
 LANES = 3
 # The length, in clips, that one unit gives to each of the two sums.
@@ -39,18 +36,18 @@ class _Reading(NamedTuple):
     error: float
 
 
-def has_idle_lanes(differences: Floats, lengths: Floats) -> NDArray[np.bool_]:
+def has_idle_lanes(differences: Floats, lengths: Floats) -> Mask:
     """For each unit: does its loss vary over the batch, but not over the last three points?
 
     Each unit decides from its own row, so no record can change what another contributes.
     """
     if differences.shape[1] <= LANES:
         return np.zeros(len(differences), dtype=np.bool_)
-    idle: NDArray[np.bool_] = np.ptp(differences[:, -LANES:], axis=1) < _IDLE * lengths
+    idle: Mask = np.ptp(differences[:, -LANES:], axis=1) < _IDLE * lengths
     return idle
 
 
-def add_gauge(vectors: Floats, gauged: NDArray[np.bool_], loads: Floats) -> None:
+def add_gauge(vectors: Floats, gauged: Mask, loads: Floats) -> None:
     """Writes the gauge into the rows of the `gauged` units, in clips."""
     if gauged.any():
         vectors[gauged, -LANES:] += WEIGHT * (_COUNT + loads[gauged, None] * _LOAD)

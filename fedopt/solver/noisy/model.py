@@ -1,17 +1,15 @@
 """A convex quadratic model, fitted to the noisy slopes of all rounds."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.special import chdtri
 
-from fedopt.arrays import Floats
-from fedopt.solver.noisy.design import Box, Slope, whitener
+from fedopt.solver.noisy.design import Slope, whitener
 from fedopt.solver.noisy.fit import Curvature, Evidence
-from fedopt.solver.trust_step import Limits, trust_step
+from fedopt.solver.parts.region import Region
+from fedopt.solver.parts.trust_step import trust_step
+from fedopt.support.arrays import Floats, Mask
 
 # The loss is not quadratic: H·s misses the gradient's change over a step s by about this share,
 # and by more for each round since, because the Hessian has moved on.
@@ -25,10 +23,10 @@ _GAIN_ERROR = 0.15
 _FALSE_ALARM = 5e-4
 
 
-class Model:
+class SlopeModel:
     """A Hessian, and the slope at the best point so far."""
 
-    def __init__(self, scales: Floats, first: Slope, box: Box) -> None:
+    def __init__(self, scales: Floats, first: Slope, box: Region) -> None:
         self.slope = first
         self._scales = scales
         self._box = box
@@ -65,7 +63,7 @@ class Model:
     def next_point(self, radius: float) -> Floats:
         """The model's lowest point inside the box, at most `radius` away."""
         x, frame = self.slope.x, whitener(self.hessian)
-        limits = Limits(frame.T, self._box.lower - x, self._box.upper - x)
+        limits = self._box.steps_along(x, frame.T)
         step = trust_step(frame @ self.slope.gradient, np.eye(len(x)), radius, limits)
         return self._box.clip(x + step @ frame)
 
@@ -105,7 +103,7 @@ class Model:
         signal = np.sum((frame @ self.slope.gradient[movable]) ** 2)
         return float(signal), float(np.trace(frame @ self.slope.covariance[block] @ frame.T))
 
-    def _movable(self) -> NDArray[np.bool_]:
+    def _movable(self) -> Mask:
         """The variables that are not pressed against a bound."""
         x, gradient = self.slope.x, self.slope.gradient
         room = np.where(gradient > 0, x - self._box.lower, self._box.upper - x)

@@ -1,7 +1,5 @@
 """How a noisy run divides its privacy budget and its evaluations among its rounds."""
 
-from __future__ import annotations
-
 from fedopt.solver.noisy.gauge import LANES
 
 MAX_ROUNDS = 36

@@ -4,25 +4,19 @@ Each round measures the gradient at one point, from pairs of points around it. O
 to all rounds. Lengths are in the norm of its Hessian, so they do not depend on the user's units.
 """
 
-from __future__ import annotations
-
 import math
-from collections.abc import Generator
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from fedopt.arrays import Floats
 from fedopt.solver.interface import Status
-from fedopt.solver.noisy.design import Box, Slope, spread_design, whitener
+from fedopt.solver.noisy.design import Slope, spread_design, whitener
 from fedopt.solver.noisy.gauge import LANES, Gauge
-from fedopt.solver.noisy.model import Model
+from fedopt.solver.noisy.model import SlopeModel
 from fedopt.solver.noisy.plan import FIRST_SHARE, MAX_FRAMES, Plan
-
-T = TypeVar("T")
-Rounds: TypeAlias = Generator[Floats, Floats, T]
-"""Yields each round's points, is sent their values, and returns a T."""
+from fedopt.solver.parts.driver import Round, Rounds
+from fedopt.solver.parts.region import Region
+from fedopt.support.arrays import Floats, Mask
 
 # The first points lie this far from the start, in units of the variables' scales.
 _FIRST_SPREAD = 0.3
@@ -37,7 +31,7 @@ _FLATTER = 0.92
 
 class Search:
     def __init__(
-        self, start: Floats, scales: Floats, box: Box, plan: Plan, noise: float, clip: float
+        self, start: Floats, scales: Floats, box: Region, plan: Plan, noise: float, clip: float
     ) -> None:
         self.best = self._start = start
         self._scales = scales
@@ -72,9 +66,9 @@ class Search:
             yield from self._take_a_step(model)
         return self._finish(model)
 
-    def _find_a_slope(self) -> Rounds[Model | None]:
+    def _find_a_slope(self) -> Rounds[SlopeModel | None]:
         """Stays at the start, and spends ever more, until a slope stands out from the noise."""
-        model: Model | None = None
+        model: SlopeModel | None = None
         share, shape = FIRST_SHARE, np.diag(self._scales**-2.0)
         while self._plan.rounds_left and not (model and model.sees_a_slope()):
             widest = max(self._wanted_spread, _FIRST_SPREAD) if self._gauge.is_readable else 0.5
@@ -84,21 +78,21 @@ class Search:
                     break
             elif not self._gauge.is_overloaded or self._plan.rounds_left < 2:
                 if model is None:
-                    model = Model(self._scales, seen, self._box)
+                    model = SlopeModel(self._scales, seen, self._box)
                 else:
                     model.absorb(seen, self._start)
                 if self._wanted_spread < 2 * self._used_spread:
                     share = 2 * self._plan.share
         return model
 
-    def _plan_first_step(self, model: Model) -> None:
+    def _plan_first_step(self, model: SlopeModel) -> None:
         """A few spreads long, so that a unit's loss changes by about one clip."""
         self._radius = min(4 * self._wanted_spread, max(2 * self._used_spread, 1.0))
         before = model.hessian
         model.aim_at(self._radius)
         self._radius *= self._follow_metric(before, model.hessian)
 
-    def _take_a_step(self, model: Model) -> Rounds[None]:
+    def _take_a_step(self, model: SlopeModel) -> Rounds[None]:
         old, hessian = model.slope, model.hessian
         exploring = self._plan.may_explore(is_paying=self._boldness > 1)
         target = model.next_point(self._radius)
@@ -124,7 +118,7 @@ class Search:
             most = self._radius if self._retreated_in == self._plan.rounds - 1 else math.inf
             self._radius = stretch * min(max(trial.new_radius(self._radius), least), most)
 
-    def _retreat(self, model: Model, centre: Floats, spread: float) -> None:
+    def _retreat(self, model: SlopeModel, centre: Floats, spread: float) -> None:
         """From a point that failed or was far steeper than expected, to one known to work."""
         self.best = self._safe
         model.move_to(self._safe)
@@ -135,7 +129,7 @@ class Search:
         self._boldness = 1.0
         self._retreated_in = self._plan.rounds
 
-    def _stray_from(self, target: Floats, model: Model) -> Floats:
+    def _stray_from(self, target: Floats, model: SlopeModel) -> Floats:
         """A point near `target`: only moves that are longer than the noise show the curvature."""
         wanted = min(
             2 * model.last_noise(),
@@ -148,7 +142,7 @@ class Search:
         detour = missing / np.linalg.norm(direction) * direction @ whitener(model.hessian)
         return self._box.clip(target + detour)
 
-    def _widest(self, model: Model, centre: Floats) -> float:
+    def _widest(self, model: SlopeModel, centre: Floats) -> float:
         """The radius r at which a pair's cubic error, ∝ r², starts to outweigh its noise, ∝ 1/r.
 
         The loss is taken to be far from quadratic over the distance travelled, or over the
@@ -168,7 +162,7 @@ class Search:
         radius = min(self._wanted_spread / math.sqrt(frames), widest)
         design = spread_design(centre, hessian, radius, frames, self._box, self._turns)
         self._plan.begin_round(share)
-        values = yield design.points()
+        values = yield Round(design.points())
         self._plan.end_round(len(values))
         noise = self._noise / math.sqrt(self._plan.share)
         self._gauge.read(values, noise)
@@ -187,7 +181,7 @@ class Search:
         self._used_spread *= growth
         return growth
 
-    def _finish(self, model: Model) -> Status:
+    def _finish(self, model: SlopeModel) -> Status:
         last = model.next_point(self._radius)
         travelled = model.length(last - self._start)
         is_level = model.signal_to_noise() < 10
@@ -200,12 +194,12 @@ class Search:
             return Status.CONVERGED
         return Status.MAXFEV if self._plan.is_out_of_evaluations else Status.BUDGET_SPENT
 
-    def _has_only_drifted(self, model: Model, x: Floats) -> NDArray[np.bool_]:
+    def _has_only_drifted(self, model: SlopeModel, x: Floats) -> Mask:
         """Variables that went far, but to no more effect than noise: the loss may ignore them."""
         moves = np.abs(x - self._start)
         effects = moves * np.sqrt(np.diag(model.hessian))
         noise = model.uncertainty() / math.sqrt(len(x))
-        drifted: NDArray[np.bool_] = (moves > 4 * self._scales) & (effects < 6 * noise)
+        drifted: Mask = (moves > 4 * self._scales) & (effects < 6 * noise)
         return drifted
 
     def _stay_at_start(self) -> Status:
@@ -238,7 +232,7 @@ class _Trial(NamedTuple):
         return max(radius / 2, self.length)
 
 
-def _judge(model: Model, target: Floats, seen: Slope) -> _Trial:
+def _judge(model: SlopeModel, target: Floats, seen: Slope) -> _Trial:
     """The step to `target`, from a slope that may have been measured on a detour."""
     step, detour = target - model.slope.x, seen.x - target
     after, error = seen.along(step)

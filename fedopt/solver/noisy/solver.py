@@ -1,21 +1,19 @@
 """The solver for answers with record-level noise. It also plans how the budget is spent."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from fedopt.arrays import Floats
 from fedopt.errors import SetupError
-from fedopt.solver.box import with_fixed_variables
 from fedopt.solver.interface import Status
-from fedopt.solver.noisy.design import Box
 from fedopt.solver.noisy.plan import Plan
 from fedopt.solver.noisy.search import Search
 from fedopt.solver.options import DEFAULT_RHOBEG, Options, read_options
+from fedopt.solver.parts.driver import Driver
+from fedopt.solver.parts.region import Region
+from fedopt.support.arrays import Floats
 
 _MESSAGES = {
     Status.RUNNING: "The run has not ended.",
@@ -31,7 +29,7 @@ _MESSAGES = {
 _LARGEST_VALUE = 1e60
 
 
-class NoiseAware:
+class NoiseAware(Driver[Status]):
     """An ask/tell solver for a sum with Gaussian noise on every value.
 
     Args:
@@ -53,55 +51,30 @@ class NoiseAware:
         if not (0 < noise < math.inf and 0 < clip < math.inf):
             raise SetupError(f"noise and clip must be positive, not {noise!r} and {clip!r}.")
         options = read_options(x0, bounds=bounds, rhobeg=rhobeg, maxfev=maxfev, scale=scale)
-        self._x0, self._free = options.x0, options.free
-        start, box = options.x0[options.free], Box(options.lower, options.upper)
+        start, box = options.x0[options.free], Region.of_box(options.lower, options.upper)
         self._plan = Plan(len(start), options.maxfev)
         self._search = Search(start, _scales(options), box, self._plan, noise, clip)
-        self._rounds = self._search.run()
-        self._status = Status.RUNNING
-        self._advance(None)
-
-    @property
-    def done(self) -> bool:
-        return self._status is not Status.RUNNING
+        super().__init__(self._search.run(), options.x0, options.free)
 
     @property
     def share(self) -> float:
-        """The part of the run's budget that the present `ask()` spends."""
         return 0.0 if self.done else self._plan.share
 
-    def ask(self) -> Floats:
-        self._require_running()
-        return with_fixed_variables(self._points, self._x0, self._free)
-
-    def tell(self, values: Floats) -> None:
-        self._require_running()
-        told = np.asarray(values, dtype=float)
-        if told.shape != (len(self._points),):
-            raise SetupError(f"tell needs {len(self._points)} values, one for each point asked.")
+    def _take(self, told: Floats) -> None:
         self._advance(np.where(np.abs(told) < _LARGEST_VALUE, told, np.nan))
 
     def result(self) -> OptimizeResult:
+        status = Status.RUNNING if self._outcome is None else self._outcome
         return OptimizeResult(
-            x=with_fixed_variables(self._search.best, self._x0, self._free),
+            x=self._in_full(self._search.best),
             fun=math.nan,
-            success=self._status is Status.CONVERGED,
-            status=int(self._status),
-            message=_MESSAGES[self._status],
+            success=status is Status.CONVERGED,
+            status=int(status),
+            message=_MESSAGES[status],
             nfev=self._plan.nfev,
             nit=self._plan.rounds,
             rounds=self._plan.rounds,
         )
-
-    def _advance(self, values: Floats | None) -> None:
-        try:
-            self._points = next(self._rounds) if values is None else self._rounds.send(values)
-        except StopIteration as end:
-            self._status = end.value
-
-    def _require_running(self) -> None:
-        if self.done:
-            raise SetupError("the run has ended. Check `done` first, then call result().")
 
 
 def _scales(options: Options) -> Floats:

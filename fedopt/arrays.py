@@ -1,8 +1,0 @@
-"""Array types that every layer shares."""
-
-from typing import TypeAlias
-
-import numpy as np
-from numpy.typing import NDArray
-
-Floats: TypeAlias = NDArray[np.float64]

@@ -1,0 +1,252 @@
+"""One run, from the parties' first hello to their last goodbye."""
+
+import concurrent.futures as futures
+import logging
+import math
+import os
+import time
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from fedopt.coordinator.connections import Connections
+from fedopt.coordinator.endings import OUT_OF_RANGE, EarlyEndError, after_decline
+from fedopt.coordinator.history import History
+from fedopt.coordinator.journal import Journal
+from fedopt.coordinator.machine import CoordinatorMachine, Request
+from fedopt.coordinator.recorder import Answered, Recorder
+from fedopt.coordinator.resuming import adopt, asked_rows, replay, stored_result
+from fedopt.coordinator.solvers import make_solver
+from fedopt.coordinator.sums import PublicFunction, read_separately, read_sum
+from fedopt.errors import RefusalError
+from fedopt.objectives.evaluation import Evaluator
+from fedopt.privacy.entropy import Entropy
+from fedopt.protocol.offers import (
+    Noise,
+    Offer,
+    describe_protection,
+    needs_public_values,
+    read_offers,
+)
+from fedopt.protocol.rows import from_bytes, to_bytes
+from fedopt.solver.callbacks import adapt_callback
+from fedopt.solver.interface import Status
+from fedopt.study.terms import Kind, Study
+from fedopt.support.arrays import Floats
+from fedopt.support.progress import Ticker, some_of
+from fedopt.transport.hub import Hub
+
+log = logging.getLogger("fedopt.coordinator")
+
+Observer: TypeAlias = Callable[[Floats, Floats, Mapping[str, bytes]], None]
+"""Gets each round's points, f's values there, and each party's lanes as they came off the wire."""
+
+_GOODBYE_SECONDS = 15.0
+_LOOK_SECONDS = 0.05
+_ATTEMPTS = 3
+
+
+@dataclass(frozen=True, kw_only=True)
+class Controls:
+    """How this process runs a study. `watch` is called often while it waits, and may raise."""
+
+    executor: futures.Executor | None = None
+    deadline: float | None = None
+    callback: Callable[..., Any] | None = None
+    observer: Observer | None = None
+    watch: Callable[[], None] = lambda: None
+    entropy: Entropy = os.urandom
+
+
+class Coordinator:
+    def __init__(self, study: Study, hub: Hub, journal: Journal, controls: Controls) -> None:
+        self._study, self._journal, self._controls = study, journal, controls
+        self._report = None if controls.callback is None else adapt_callback(controls.callback)
+        self._solver = make_solver(study)
+        adopt(journal, study, controls.entropy)
+        played = journal.last_round()
+        self._machine = CoordinatorMachine(
+            list(study.roster),
+            study.encoded_terms(),
+            bytes.fromhex(journal.facts.nonce),
+            offers=bytes.fromhex(journal.facts.offers) if played else b"",
+            first_round=played + 1,
+        )
+        self._connections = Connections(hub, self._machine, journal)
+        evaluator = None if study.public is None else Evaluator(study.public, controls.executor)
+        self._public = PublicFunction(evaluator, journal)
+        self._history = History()
+        self._ticker = Ticker(self._describe)
+        self._recorder = Recorder(journal, self._history)
+        self._sends_public = self._level_is_known = False
+        self._look_at = 0.0
+        limit = math.inf if controls.deadline is None else controls.deadline
+        self._deadline = time.monotonic() + limit
+
+    def run(self) -> OptimizeResult:
+        facts, result = self._journal.facts, stored_result(self._journal)
+        if result is None:
+            facts.result = None
+            result = self._search()
+            facts.result, facts.best = dict(result), result.x.tolist()
+            facts.untold = self._machine.names
+            self._journal.flush(sync=True)
+        else:
+            log.info("This run has already ended. Use --new-run to start another.")
+        if result.status != Status.DEADLINE:
+            self._say_goodbye(result)
+        return result
+
+    def _search(self) -> OptimizeResult:
+        try:
+            self._wait(lambda: bool(self._machine.offers))
+            self._begin(read_offers(self._machine.offers, len(self._study.roster)))
+            while not self._solver.done:
+                self._play_round()
+                self._call_back()
+            result = self._result()
+            if result.success and self._journal.facts.sunk:
+                raise EarlyEndError(Status.UNBOUNDED, OUT_OF_RANGE)
+            return result
+        except EarlyEndError as end:
+            return self._result(success=False, status=int(end.status), message=str(end))
+        finally:
+            self._recorder.catch_up(self._solver, write=True)
+
+    def _begin(self, offers: Sequence[Offer]) -> None:
+        study, kinds = self._study, {offer.noise for offer in offers}
+        one_sum = study.kind == Kind.SUM
+        self._sends_public = needs_public_values(study, offers)
+        self._level_is_known = one_sum and kinds == {Noise.NONE}
+        self._history.comparable = one_sum and kinds <= {Noise.NONE, Noise.ADDITIVE}
+        self._solver = replay(self._journal, study, offers, self._history)
+        named = dict(zip(study.roster, offers, strict=True))
+        facts = self._journal.facts
+        facts.offers = self._machine.offers.hex()
+        facts.protection = describe_protection(study, offers)
+        facts.noise = {name: offer.noise.name.lower() for name, offer in named.items()}
+        biased = [name for name, offer in named.items() if offer.own_gamma]
+        if biased and len(offers) > 1 and study.kind != Kind.GAME:
+            warnings.warn(
+                f"own_gamma at {some_of(biased)} reweights the parties each round, so the answer "
+                "is biased. Leave it off to get the exact minimiser.",
+                stacklevel=2,
+            )
+
+    def _play_round(self) -> None:
+        solver, machine = self._solver, self._machine
+        rows = asked_rows(solver, self._study)
+        request = Request(rows, solver.share, solver.stage)
+        self._wait(machine.all_ready)
+        public = self._send_query(request)
+        for _ in range(_ATTEMPTS):
+            self._wait(machine.all_answered)
+            answers = [machine.answers[name] for name in machine.names]
+            is_game = self._study.kind == Kind.GAME
+            if read := read_separately(answers) if is_game else read_sum(answers, public):
+                break
+            machine.ask(request)
+        else:
+            raise RefusalError(
+                f"the answers of round {machine.round} fail their check, so none was used. A party "
+                "is faulty; mend it and run the same command again."
+            )
+        if observer := self._controls.observer:
+            points = from_bytes(b"".join(rows)).reshape(len(rows), -1)
+            observer(points, np.array(public), dict(machine.answers))
+        told, least, sunk = read
+        if sunk:
+            self._journal.facts.sunk = True
+        seconds = [machine.seconds[name] for name in machine.names]
+        least = least if self._level_is_known else math.nan
+        self._recorder.pending = Answered(machine.round, rows, told.copy(), least, seconds)
+        machine.advance()
+        solver.tell(told)
+
+    def _send_query(self, request: Request) -> list[float]:
+        """Returns f's values. Bookkeeping and a slow f come after sending, while parties work."""
+        if not (self._sends_public and self._public.is_quick):
+            self._machine.ask(request)
+            self._connections.send()
+            if not self._public.is_quick:
+                self._recorder.catch_up(self._solver, write=True)
+        public = self._public.values(request.rows)
+        if self._sends_public:
+            request.public = to_bytes(public)
+            self._machine.ask(request)
+            self._connections.send()
+        self._recorder.catch_up(self._solver)
+        if self._study.public is not None:
+            self._journal.flush()  # f's new values.
+        return public
+
+    def _call_back(self) -> None:
+        if self._report:
+            try:
+                self._report(self._result())
+            except StopIteration:
+                raise EarlyEndError(Status.CALLBACK, "The callback stopped the run.") from None
+
+    def _wait(self, done: Callable[[], bool]) -> None:
+        while not done():
+            if (now := time.monotonic()) >= self._look_at:
+                self._look_at = now + _LOOK_SECONDS
+                self._look_around(now)
+            self._connections.send()
+            self._connections.receive()
+            if self._machine.declined:
+                raise after_decline(*self._machine.declined)
+
+    def _look_around(self, now: float) -> None:
+        self._recorder.catch_up(self._solver)
+        self._controls.watch()
+        self._ticker.tick()
+        if now >= self._deadline:
+            raise EarlyEndError(
+                Status.DEADLINE,
+                f"The deadline passed while waiting for {some_of(self._machine.waiting_for())}. "
+                "Run the same command again to resume.",
+            )
+
+    def _describe(self) -> str:
+        history = self._history
+        parts = [f"round {history.rounds + 1}", f"{history.nfev} points"]
+        if not math.isnan(radius := self._solver.radius):
+            parts.append(f"radius {radius:.1e}")
+        if not math.isnan(history.improvement):
+            parts.append(f"improved by {history.improvement:.6g}")
+        return ", ".join([*parts, f"waiting for {some_of(self._machine.waiting_for())}"])
+
+    def _result(self, **ending: Any) -> OptimizeResult:
+        self._recorder.catch_up(self._solver)
+        result = OptimizeResult({**self._solver.result(), **ending})
+        result.x = np.array(result.x, dtype=float)
+        result.setdefault("status", int(Status.CONVERGED if result.success else Status.STALLED))
+        result.setdefault("message", "The method ended.")
+        result.update(
+            fun=self._history.value_at(result.x),
+            nfev=self._history.nfev,
+            rounds=self._history.rounds,
+            protection="\n".join(self._journal.facts.protection),
+        )
+        return result
+
+    def _say_goodbye(self, result: OptimizeResult) -> None:
+        machine = self._machine
+        x = to_bytes(result.get("front", result.x))
+        machine.finish(int(result.status), x, self._journal.facts.untold)
+        patience = time.monotonic() + _GOODBYE_SECONDS
+        while machine.untold and time.monotonic() < patience:
+            self._connections.send()
+            self._connections.receive()
+        self._journal.facts.untold = machine.waiting_for()
+        self._journal.flush()
+        if machine.untold:
+            log.warning(
+                "No goodbye from %s. If they still wait for the result, run this command again.",
+                some_of(machine.waiting_for()),
+            )

@@ -1,0 +1,1 @@
+"""A party: answers within its policy and budget, and survives being killed."""

@@ -1,0 +1,95 @@
+"""A party's checks on a run: its policy, and whether its settings suit the study."""
+
+import json
+from collections.abc import Sequence
+
+import numpy as np
+
+from fedopt.errors import SetupError
+from fedopt.party.definition import Party, Policy
+from fedopt.privacy.gaussian import Gaussian
+from fedopt.protocol.messages import REASONS, MalformedError, Reason
+from fedopt.protocol.offers import Noise, Offer, make_offer, objection
+from fedopt.solver.arguments import read_start_and_bounds
+from fedopt.solver.parts.region import Region
+from fedopt.study.terms import Kind, Study, differences
+from fedopt.support.arrays import Floats
+
+
+class DeclinedError(Exception):
+    """The party will not go on. Only `reason` and `where` are sent; `advice` stays local."""
+
+    def __init__(self, reason: Reason, advice: str = "", where: str = "") -> None:
+        super().__init__(f"{REASONS[reason]}. {advice}".strip())
+        self.reason = reason
+        self.where = where
+
+
+def check_terms(study: Study, theirs: bytes) -> None:
+    try:
+        terms = dict(json.loads(theirs))
+        places = differences(study.terms(), terms, "at the coordinator")
+    except (ValueError, TypeError, RecursionError):
+        raise MalformedError("its terms are not a JSON object") from None
+    if places:
+        advice = f"{places}. Get the agreed study.toml, and compare fingerprints."
+        where = differences(terms, study.terms(), "at the party")
+        raise DeclinedError(Reason.STUDY_DIFFERS, advice, where[:500])
+
+
+def check_fit(study: Study, party: Party) -> None:
+    """What a party can tell from its own files, before it connects."""
+    policy = party.policy or Policy(require_masking=False)
+    trusted = party.privacy.trusted if isinstance(party.privacy, Gaussian) else 1
+    if policy.require_masking and not study.masked:
+        raise DeclinedError(
+            Reason.UNMASKED,
+            "A game, a study with one party and one with masking off all show the coordinator this "
+            "party's own values. To accept that, set require_masking = false in its policy.",
+        )
+    summed = len(study.roster) if study.masked else 1
+    if summed < max(policy.min_parties, trusted):
+        setting = "min_parties" if summed < policy.min_parties else "trusted"
+        advice = f"The coordinator would see a sum over {summed}. Add parties, or lower {setting}."
+        raise DeclinedError(Reason.TOO_FEW_PARTIES, advice)
+    if (party.disagreement is None) == (study.kind == Kind.BARGAIN):
+        advice = "A party sets disagreement when the study is a bargain, and only then."
+        raise DeclinedError(Reason.UNSUITED, advice)
+    if problem := objection(study, make_offer(b"", party.privacy, 1.0).noise):
+        raise DeclinedError(Reason.UNSUITED, problem[0].upper() + problem[1:])
+
+
+def check_shared_noise(privacy: Gaussian, offers: Sequence[Offer], index: int) -> None:
+    """The guarantee must hold whichever of the other Gaussian parties are the honest ones."""
+    own = offers[index].deviation
+    others = [offer for place, offer in enumerate(offers) if place != index]
+    deviations = sorted(offer.deviation for offer in others if offer.noise == Noise.GAUSSIAN)
+    least = deviations[: privacy.trusted - 1]
+    if len(least) < privacy.trusted - 1 or min(least, default=own) < own:
+        raise DeclinedError(
+            Reason.NOISE_NOT_SHARED,
+            f"With trusted = {privacy.trusted}, at least that many parties must use Gaussian, and "
+            "none of those may add less noise than this one. Agree on a budget, or lower trusted.",
+        )
+
+
+def answering_region(study: Study, party: Party) -> Region:
+    """Where the study's bounds and the policy's box overlap. It holds only finite points."""
+    box = party.policy.box if party.policy else None
+    try:
+        _, lower, upper = read_start_and_bounds(np.zeros(len(study.variables)), box)
+    except SetupError as error:
+        raise SetupError(f"the box in the policy of {party.name!r}: {error}") from None
+    agreed = np.nan_to_num([(v.lower, v.upper) for v in study.variables]).T
+    return Region.of_box(lower, upper).cut_by(Region.of_box(*agreed))
+
+
+def check_inside(study: Study, region: Region, point: Floats) -> None:
+    inside = (region.lower <= point) & (point <= region.upper)
+    if not inside.all():
+        at = int(inside.argmin())
+        raise DeclinedError(
+            Reason.OUTSIDE_BOX,
+            f"{study.variables[at].name} = {point[at]:g} is not in [{region.lower[at]:g}, "
+            f"{region.upper[at]:g}]. Give the study bounds that lie inside the policy's box.",
+        )

@@ -1,0 +1,81 @@
+"""What a party brings to a run, and the terms on which it answers."""
+
+import math
+import numbers
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, TypeAlias
+
+from fedopt.errors import SetupError
+from fedopt.privacy.gaussian import Gaussian
+from fedopt.privacy.mechanisms import Additive
+from fedopt.study.terms import check_name
+
+Privacy: TypeAlias = Additive | Gaussian | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Policy:
+    """Limits that the party enforces for itself, whatever the coordinator asks.
+
+    Args:
+        box: the bounds within which it answers, in the form of `minimize`'s.
+        max_points: the most distinct points that it evaluates, over all runs in its ledger.
+        min_parties: the fewest parties, itself included, whose sum its values may go into.
+        require_masking: refuse a run in which the coordinator could read its answers.
+    """
+
+    box: Any = None
+    max_points: int | None = None
+    min_parties: int = 1
+    require_masking: bool = True
+
+    def __post_init__(self) -> None:
+        _check_count("min_parties", self.min_parties)
+        if self.max_points is not None:
+            _check_count("max_points", self.max_points)
+
+
+@dataclass(frozen=True)
+class Party:
+    """One organisation.
+
+    Args:
+        name: its name on the roster.
+        objective: takes x as a NumPy array and returns a number. Under `Gaussian` it returns one
+            loss per record, or `(losses, group_ids)`.
+        privacy: `Additive`, `Mixed`, `Gaussian`, or None for no noise.
+        policy: its own limits. Without one, a simulated party accepts any run.
+        disagreement: in bargaining, its cost if there is no agreement.
+        workers: how many processes evaluate a round's new points.
+    """
+
+    name: str
+    objective: Callable[..., Any]
+    privacy: Privacy = Additive()  # noqa: RUF009 (it is frozen)
+    _: KW_ONLY
+    policy: Policy | None = None
+    disagreement: float | None = None
+    workers: int = 1
+
+    def __post_init__(self) -> None:
+        check_name(self.name)
+        _check_count("workers", self.workers)
+        if not callable(self.objective):
+            raise SetupError(f"the objective of {self.name!r} must be a function of x.")
+        if not isinstance(self.privacy, Privacy):
+            raise SetupError(
+                "privacy must be fedopt.Additive(...), Mixed(...), Gaussian(...) or None, "
+                f"not {self.privacy!r}."
+            )
+        if not isinstance(self.policy, Policy | None):
+            raise SetupError(f"policy must be fedopt.Policy(...), not {self.policy!r}.")
+        if self.disagreement is not None and not (
+            isinstance(self.disagreement, numbers.Real) and math.isfinite(self.disagreement)
+        ):
+            raise SetupError(f"disagreement must be a finite number, not {self.disagreement!r}.")
+
+
+def _check_count(name: str, value: object) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
+        raise SetupError(f"{name} must be a whole number, 1 or more, not {value!r}.")

@@ -1,0 +1,171 @@
+"""The party's state machine: one message in, at most one out."""
+
+import hashlib
+import logging
+
+from fedopt.errors import StateError
+from fedopt.party import budget
+from fedopt.party.answering import Answerer
+from fedopt.party.consent import DeclinedError, check_fit, check_shared_noise, check_terms
+from fedopt.party.context import PartyContext
+from fedopt.party.ledger import RHO, Run
+from fedopt.privacy.gaussian import Gaussian
+from fedopt.privacy.masks import Keyring, Masks
+from fedopt.protocol import messages as wire
+from fedopt.protocol.messages import MalformedError, Message, Reason
+from fedopt.protocol.offers import describe_protection, make_offer, read_offers, run_id
+from fedopt.protocol.rows import rebuild
+from fedopt.solver.interface import Status
+from fedopt.support.limits import MAX_ROUND
+
+log = logging.getLogger("fedopt.party")
+
+
+class PartyMachine:
+    """`receive` raises MalformedError for a message to drop, and DeclinedError to refuse."""
+
+    def __init__(self, context: PartyContext) -> None:
+        self._context = context
+        self._keyring = Keyring(
+            context.secret_key, list(context.study.roster.values()), context.index
+        )
+        self._terms = b""
+        self._run_id = b""
+        self._answerer: Answerer | None = None
+        self._held_round = 0
+        self._held_rows: list[bytes] = []
+        self.nonce = b""
+        self.run: Run | None = None
+        self.protection: list[str] = []
+        self.rejected = False
+        self.ending: wire.Finish | None = None
+
+    def receive(self, message: Message) -> Message | None:
+        try:
+            match message:
+                case wire.Query():
+                    return self._on_query(message)
+                case wire.Welcome():
+                    return self._on_welcome(message)
+                case wire.Start() if self.run and message.nonce == self.nonce:
+                    return self._on_start(message, self.run)
+                case wire.Finish() if message.nonce == self.nonce:
+                    return self._on_finish(message)
+                case wire.Reject() if message.nonce == self.nonce:
+                    self.rejected = True
+                    raise StateError(
+                        "this party began the coordinator's run with other state, settings or "
+                        "code. Restore them, or have everyone start again with --new-run."
+                    )
+        except budget.BudgetError:
+            raise DeclinedError(Reason.BUDGET, "`fedopt ledger` shows on what.") from None
+        raise MalformedError(f"a {type(message).__name__} is out of turn")
+
+    def _on_welcome(self, welcome: wire.Welcome) -> Message:
+        if len(welcome.nonce) != wire.NONCE_BYTES:
+            raise MalformedError("its nonce has the wrong length")
+        if self.run is None or (welcome.nonce, welcome.terms) != (self.nonce, self._terms):
+            self.nonce, self._terms, self.run, self._answerer = *welcome, None, None
+            check_terms(self._context.study, welcome.terms)
+            check_fit(self._context.study, self._context.party)
+            self.run = self._find_or_open_run()
+        if self.run.status is not None:
+            return wire.Bye(self.nonce)
+        sealed = self._keyring.seal(self.run.contribution, self._binding(self.run.offer))
+        return wire.Join(self.nonce, self.run.offer, sealed)
+
+    def _find_or_open_run(self) -> Run:
+        context = self._context
+        for run in context.ledger.runs():
+            if (
+                run.coordinator_nonce == self.nonce
+                and not run.abandoned
+                and not changed(context, run)
+            ):
+                return run
+        if context.ledger.spent(RHO) and not isinstance(context.party.privacy, Gaussian):
+            log.warning(
+                "This ledger has record-level runs. An exact run on the same data is outside "
+                "their (epsilon, delta) guarantee."
+            )
+        allowance = budget.run_allowance(context.party.privacy, context.ledger)
+        return context.ledger.open_run(
+            study=context.study.name,
+            fingerprint=context.study.fingerprint,
+            objective=context.objective_fingerprint,
+            coordinator_nonce=self.nonce,
+            offer=make_offer(context.entropy(32), context.party.privacy, allowance).encode(),
+            contribution=context.entropy(32),
+            unit=budget.unit_of(context.party.privacy),
+            allowance=allowance,
+        )
+
+    def _binding(self, offer: bytes) -> bytes:
+        return hashlib.sha256(self._terms).digest() + self.nonce + offer
+
+    def _on_start(self, start: wire.Start, run: Run) -> Message:
+        _check_round(start.round)
+        identity = run_id(self._terms, self.nonce, start.offers)
+        if self._answerer is None or identity != self._run_id:
+            self._answerer = self._join_others(start, run, identity)
+            self._run_id, self._held_round, self._held_rows = identity, 0, []
+        return wire.Ready(identity, start.round, self._answerer.spread_asked(start.round))
+
+    def _join_others(self, start: wire.Start, run: Run, identity: bytes) -> Answerer:
+        context = self._context
+        offers = read_offers(start.offers, len(context.study.roster))
+        if offers[context.index].encode() != run.offer:
+            raise MalformedError("it does not hold this party's offer")
+        bindings = [self._binding(offer.encode()) for offer in offers]
+        secret = self._keyring.common_secret(start.sealed, bindings)
+        if secret is None:
+            raise MalformedError("an offer does not come from the party on the roster")
+        if isinstance(context.party.privacy, Gaussian):
+            check_shared_noise(context.party.privacy, offers, context.index)
+        self.protection = describe_protection(context.study, offers)
+        log.info("All parties have joined. %s", " ".join(self.protection))
+        masks = Masks(self._keyring, identity) if context.study.masked else None
+        return Answerer(context, run, offers, masks, secret)
+
+    def _on_query(self, query: wire.Query) -> Message | None:
+        answerer, run = self._answerer, self.run
+        if answerer is None or run is None or run.status is not None or query.run != self._run_id:
+            raise MalformedError("the query belongs to another run")
+        _check_round(query.round)
+        if query.base not in (0, self._held_round):
+            return wire.Hello() if query.round > self._held_round else None
+        before = self._held_rows if query.base else []
+        rows = rebuild(query.kept, query.fresh, before, 8 * len(self._context.study.variables))
+        lanes = answerer.answer(query, rows)
+        self._held_round, self._held_rows = query.round, rows
+        if lanes is not None:
+            return wire.Answer(
+                query.run, query.round, lanes, answerer.spread_asked(query.round + 1)
+            )
+        return None if answerer.awaits_public(query) else wire.Skip(query.run, run.last_round + 1)
+
+    def _on_finish(self, finish: wire.Finish) -> Message:
+        width = 8 * len(self._context.study.variables)
+        if finish.status not in list(Status) or not finish.x or len(finish.x) % width:
+            raise MalformedError("its result does not fit the study")
+        if self.run is not None:
+            self._context.ledger.finish(self.run, finish.status, finish.x)
+        self.ending = finish
+        return wire.Bye(self.nonce)
+
+
+def changed(context: PartyContext, run: Run) -> str:
+    """What is no longer as it was when the run began; empty if nothing."""
+    if run.fingerprint != context.study.fingerprint:
+        return "the study"
+    if run.objective != context.objective_fingerprint:
+        return "the objective"
+    offer = read_offers(run.offer, 1)[0]
+    if make_offer(offer.nonce, context.party.privacy, run.allowance or 1.0) != offer:
+        return "the privacy mechanism"
+    return ""
+
+
+def _check_round(round_number: int) -> None:
+    if not 0 < round_number <= MAX_ROUND:
+        raise MalformedError("its round is out of range")

@@ -1,0 +1,1 @@
+"""DFOp: one interpolation set, carried from round to round."""

@@ -1,0 +1,1 @@
+"""What the methods and the games share."""

@@ -1,0 +1,1 @@
+"""What everyone in a run agrees on, and its file."""

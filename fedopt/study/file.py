@@ -1,0 +1,191 @@
+"""Reads study.toml, and adds parties to its roster."""
+
+import json
+import math
+import os
+import unicodedata
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from fedopt.errors import SetupError
+from fedopt.games.cooperation import sweep_weights
+from fedopt.objectives.function import FileFunction
+from fedopt.study.terms import SOLVER_OPTIONS, Constraint, Kind, Study, Variable, check_name
+from fedopt.support.settings import Section, read_text, suggest
+from fedopt.transport.keys import parse_public_key
+from fedopt.transport.sockets import Address
+
+FORMAT = 1
+
+_OPTION_KINDS: dict[str, type] = {
+    "rhobeg": float,
+    "rhoend": float,
+    "maxfev": int,
+    "npt": int,
+    "batch": int,
+    "plain": bool,
+}
+_TOP_LEVEL = ("format", "name", "kind", "public", "masking", "weights", "constraints")
+
+
+def load_study(path: Path, *, need_keys: bool = True, stand_ins: Sequence[str] = ()) -> Study:
+    """Runs no code that the file names.
+
+    A simulation makes its own keys, and its parties stand in for a roster that is still empty.
+    """
+    # Accents have two spellings, and a copy that went through another system may have the other.
+    file = Section.parse(unicodedata.normalize("NFC", read_text(path)), path).check_format(FORMAT)
+    file.refuse_seed().allow(*_TOP_LEVEL, "coordinator", "variables", "solver", "parties")
+    kind = Kind(file.choice("kind", [kind.value for kind in Kind], Kind.SUM.value))
+    coordinator = file.section("coordinator").allow("address", "key")
+    solver = file.section("solver").refuse_seed()
+    solver.allow(*_OPTION_KINDS, "standard_errors", "method")
+    roster = _read_roster(file, need_keys) or dict.fromkeys(stand_ins, b"")
+    if not roster:
+        raise file.error("parties", "there are none yet. Add them with `fedopt add NAME=KEY`.")
+    variables, scales = _read_variables(file, kind, list(roster))
+    options: dict[str, Any] = {
+        name: solver.get(name, _OPTION_KINDS[name]) for name in SOLVER_OPTIONS if name in solver
+    }
+    for section, key, owner in (
+        (file, "weights", Kind.PARETO),
+        (file, "constraints", Kind.GAME),
+        (solver, "method", Kind.GAME),
+    ):
+        if key in section and kind != owner:
+            raise section.error(key, f'is only for kind = "{owner}".')
+    return Study(
+        name=_read_name(file) if "name" in file else "study",
+        kind=kind,
+        variables=variables,
+        roster=roster,
+        coordinator_key=_read_key(coordinator, need_keys),
+        address=_read_address(coordinator, need_keys),
+        masking=file.get("masking", bool, True),
+        options=options | ({"scale": scales} if scales else {}),
+        standard_errors=solver.get("standard_errors", bool, False),
+        constraints=tuple(_read_constraint(c, variables) for c in file.sections("constraints")),
+        weights=_read_weights(file, len(roster)) if kind == Kind.PARETO else (),
+        public=FileFunction(file, "public") if "public" in file else None,
+        method=FileFunction(solver, "method") if "method" in solver else None,
+    )
+
+
+def add_parties(path: Path, keys: Mapping[str, bytes]) -> list[str]:
+    """Appends to the roster, and returns it. Comments stay, and a refused edit changes nothing."""
+    text = read_text(path).rstrip("\n") + "\n"
+    listed = _read_roster(Section.read(path), need_keys=False)
+    for name, key in keys.items():
+        if listed.get(name, key) != key:
+            raise SetupError(f"{path} already lists {name!r}. To set its key, edit the file.")
+        if name not in listed:
+            quoted = json.dumps(check_name(name), ensure_ascii=False)
+            text += f'\n[[parties]]\nname = {quoted}\nkey = "{key.hex()}"\n'
+    roster = _read_roster(Section.parse(text, path), need_keys=False)
+    draft = path.with_name(f"{path.name}.new")
+    try:
+        draft.write_text(text, encoding="utf-8")
+        os.replace(draft, path)
+    except OSError as error:
+        raise SetupError(f"cannot write {path}: {error.strerror}.") from None
+    return list(roster)
+
+
+def _read_name(section: Section) -> str:
+    name = section.get("name", str)
+    with section.blame("name"):
+        return check_name(name)
+
+
+def _read_key(section: Section, needed: bool) -> bytes:
+    if not needed and not section.get("key", str, ""):
+        return b""
+    text = section.get("key", str)
+    with section.blame("key"):
+        return parse_public_key(text)
+
+
+def _read_address(section: Section, needed: bool) -> str:
+    if not needed and "address" not in section:
+        return ""
+    text = section.get("address", str)
+    with section.blame("address"):
+        address = Address.parse(text)
+    if address.host in ("*", "0.0.0.0", "[::]"):
+        raise section.error("address", "must be a name or address that the parties can reach.")
+    return str(address)
+
+
+def _read_roster(file: Section, need_keys: bool) -> dict[str, bytes]:
+    roster: dict[str, bytes] = {}
+    taken = {_read_key(file.section("coordinator"), needed=False)}
+    for entry in file.sections("parties"):
+        name, key = _read_name(entry.allow("name", "key")), _read_key(entry, need_keys)
+        if name in roster:
+            raise entry.error("name", f"{name!r} is listed twice. Give each party its own name.")
+        if key and key in taken:
+            raise entry.error("key", "is listed twice. Everyone needs a key of their own.")
+        roster[name] = key
+        taken.add(key)
+    return roster
+
+
+def _read_variables(
+    file: Section, kind: Kind, parties: Sequence[str]
+) -> tuple[tuple[Variable, ...], list[float]]:
+    table = file.section("variables")
+    if not table.values:
+        raise file.error("variables", "missing. Add a table of lines like x = { start = 0 }.")
+    entries = {name: _variable_entry(table, name) for name in table.values}
+    variables = tuple(_read_variable(name, entry, kind, parties) for name, entry in entries.items())
+    scaled = any("scale" in entry for entry in entries.values())
+    scales = [
+        entry.get("scale", float, abs(variable.start) or 1.0)
+        for entry, variable in zip(entries.values(), variables, strict=True)
+    ]
+    return variables, scales if scaled else []
+
+
+def _variable_entry(table: Section, name: str) -> Section:
+    with table.blame(name):
+        check_name(name)
+    if type(table.values[name]) in (int, float):
+        return Section({"start": table.values[name]}, table.file, f"variables.{name}")
+    return table.section(name).allow("start", "lower", "upper", "scale", "owner")
+
+
+def _read_variable(name: str, entry: Section, kind: Kind, parties: Sequence[str]) -> Variable:
+    start = entry.get("start", float)
+    lower, upper = entry.get("lower", float, -math.inf), entry.get("upper", float, math.inf)
+    if not math.isfinite(start):
+        raise entry.error("start", "must be finite.")
+    if lower > upper or lower == math.inf or upper == -math.inf:
+        raise entry.error("lower", f"{lower:g} to {upper:g} holds no number. Swap or mend them.")
+    if kind != Kind.GAME and "owner" in entry:
+        raise entry.error("owner", 'is only for kind = "game".')
+    owner = entry.choice("owner", parties) if kind == Kind.GAME else ""
+    return Variable(name, min(max(start, lower), upper), lower, upper, owner)
+
+
+def _read_constraint(entry: Section, variables: Sequence[Variable]) -> Constraint:
+    entry.allow("coefficients", "lower", "upper")
+    names = [variable.name for variable in variables]
+    terms = entry.section("coefficients")
+    for name in terms.values:
+        if name not in names:
+            raise terms.error(name, f"no such variable. {suggest(name, names)}")
+    if not terms.values or not ("lower" in entry or "upper" in entry):
+        raise entry.error("", "needs coefficients = { name = 1.0, ... }, and lower or upper.")
+    return Constraint(
+        tuple(terms.get(name, float, 0.0) for name in names),
+        entry.get("lower", float, -math.inf),
+        entry.get("upper", float, math.inf),
+    )
+
+
+def _read_weights(file: Section, parties: int) -> tuple[tuple[float, ...], ...]:
+    is_count = not isinstance(file.values.get("weights"), list)
+    weights: Any = file.get("weights", int) if is_count else file.get("weights", list)
+    with file.blame("weights"):
+        return tuple(map(tuple, sweep_weights(weights, parties).tolist()))

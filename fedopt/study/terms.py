@@ -1,0 +1,172 @@
+"""What everyone in a run agrees on beforehand. All of it is public."""
+
+from __future__ import annotations
+
+import base64
+import hashlib
+import json
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from enum import StrEnum
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fedopt.errors import SetupError
+from fedopt.support.arrays import Floats
+from fedopt.support.limits import MAX_PARTIES, MAX_VARIABLES
+
+SOLVER_OPTIONS = ("rhobeg", "rhoend", "maxfev", "npt", "batch", "scale", "plain")
+
+_LONGEST_NAME = 64
+
+
+class Kind(StrEnum):
+    SUM = "sum"
+    GAME = "game"
+    PARETO = "pareto"
+    BARGAIN = "bargain"
+
+
+class Variable(NamedTuple):
+    name: str
+    start: float
+    lower: float
+    upper: float
+    owner: str = ""
+
+
+class Constraint(NamedTuple):
+    """lower <= coefficients · x <= upper"""
+
+    coefficients: tuple[float, ...]
+    lower: float
+    upper: float
+
+
+@dataclass(frozen=True)
+class _Named:
+    reference: str
+
+    def __call__(self, *args: Any) -> Any:
+        raise SetupError("a party never runs code that the study names.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Study:
+    """`public` and `method` are code that only the coordinator runs."""
+
+    name: str
+    variables: tuple[Variable, ...]
+    roster: Mapping[str, bytes]
+    coordinator_key: bytes = b""
+    address: str = ""
+    kind: Kind = Kind.SUM
+    masking: bool = True
+    options: Mapping[str, Any] = field(default_factory=dict)
+    standard_errors: bool = False
+    constraints: tuple[Constraint, ...] = ()
+    weights: tuple[tuple[float, ...], ...] = ()
+    public: Callable[..., Any] | None = None
+    method: Callable[..., Any] | None = None
+
+    def __post_init__(self) -> None:
+        for what, count, most in (
+            ("variables", len(self.variables), MAX_VARIABLES),
+            ("parties", len(self.roster), MAX_PARTIES),
+        ):
+            if count > most:
+                raise SetupError(f"a study may have at most {most} {what}, and this has {count}.")
+
+    @property
+    def masked(self) -> bool:
+        return self.masking and self.kind != Kind.GAME and len(self.roster) > 1
+
+    @property
+    def variable_names(self) -> list[str]:
+        return [variable.name for variable in self.variables]
+
+    @property
+    def start(self) -> Floats:
+        return np.array([variable.start for variable in self.variables])
+
+    def for_parties(self, address: str) -> Study:
+        """A copy with the same terms, and only the names of the coordinator's code."""
+        public, method = _Named(_reference(self.public)), _Named(_reference(self.method))
+        return replace(self, address=address, public=public, method=method)
+
+    def terms(self) -> dict[str, Any]:
+        """Each agreed setting by its name in the file.
+
+        The address is left out, so that the coordinator can move or sit behind a tunnel.
+        """
+        terms: dict[str, Any] = {
+            "name": self.name,
+            "kind": self.kind.value,
+            "masking": self.masking,
+            "public": _reference(self.public),
+            "coordinator.key": self.coordinator_key.hex(),
+            "variables": self.variable_names,
+            "parties": list(self.roster),
+            "constraints": [[list(row), low, high] for row, low, high in self.constraints],
+            "weights": [list(row) for row in self.weights],
+            "solver.standard_errors": self.standard_errors,
+            "solver.method": _reference(self.method),
+        }
+        terms |= {f"solver.{name}": value for name, value in self.options.items()}
+        terms |= {f"parties.{name}.key": key.hex() for name, key in self.roster.items()}
+        for variable in self.variables:
+            for setting in ("start", "lower", "upper", "owner"):
+                terms[f"variables.{variable.name}.{setting}"] = getattr(variable, setting)
+        # Only what is set, so that a later release's new settings leave fingerprints alone.
+        return {name: _portable(value) for name, value in terms.items() if not _is_unset(value)}
+
+    def encoded_terms(self) -> bytes:
+        return json.dumps(self.terms(), sort_keys=True, separators=(",", ":")).encode()
+
+    @property
+    def fingerprint(self) -> str:
+        """120 bits, so that nobody can make two rosters that sound alike on the phone."""
+        letters = base64.b32encode(hashlib.sha256(self.encoded_terms()).digest()[:15]).decode()
+        return "-".join(letters[start : start + 4] for start in range(0, len(letters), 4))
+
+
+def differences(ours: Mapping[str, Any], theirs: Mapping[str, Any], there: str) -> str:
+    """Where two sets of terms differ, as short printable text; empty if nowhere."""
+    names = [name for name in {**ours, **theirs} if ours.get(name) != theirs.get(name)]
+    places = [
+        f"{printable(name)} is {_shown(ours, name)} here and {_shown(theirs, name)} {there}"
+        for name in names[:3]
+    ]
+    return "; ".join(places + [f"and {len(names) - 3} more"] * (len(names) > 3))
+
+
+def check_name(name: object) -> str:
+    if not isinstance(name, str) or not 0 < len(name) <= _LONGEST_NAME or not name.isprintable():
+        raise SetupError(f"a name must be 1 to {_LONGEST_NAME} printable characters, not {name!r}.")
+    return name
+
+
+def printable(text: str, most: int = 200) -> str:
+    """Text from the other side, made safe for a terminal or a log."""
+    shown = "".join(letter if letter.isprintable() else "?" for letter in text[:most])
+    return shown + "..." * (len(text) > most)
+
+
+def _shown(terms: Mapping[str, Any], name: str) -> str:
+    return printable(repr(terms[name]), 80) if name in terms else "not set"
+
+
+def _reference(code: Callable[..., Any] | None) -> str:
+    return str(getattr(code, "reference", ""))
+
+
+def _is_unset(value: object) -> bool:
+    return value is False or value == "" or value == []
+
+
+def _portable(value: Any) -> Any:
+    """JSON has no infinity."""
+    if isinstance(value, list):
+        return [_portable(item) for item in value]
+    return str(value) if value in (float("inf"), float("-inf")) else value

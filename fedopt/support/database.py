@@ -1,0 +1,133 @@
+"""Versioned SQLite files that one process writes and any may read."""
+
+import contextlib
+import sqlite3
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from fedopt.errors import StateError
+
+Statement: TypeAlias = tuple[str, Sequence[Any]]
+
+
+@dataclass(frozen=True)
+class Format:
+    name: str
+    application_id: int
+    version: int
+    schema: str
+
+
+@contextlib.contextmanager
+def sole_use(path: Path | None) -> Iterator[None]:
+    """Keeps other processes off a state file. The OS drops the lock if this process dies."""
+    if path is None:
+        yield
+        return
+    with _explained(path):
+        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        # SQLite's lock works the same on every system.
+        lock = sqlite3.connect(f"{path}.lock", timeout=1.0, isolation_level=None)
+    with contextlib.closing(lock):
+        with _explained(path):
+            lock.execute("PRAGMA journal_mode=OFF")
+            lock.execute("BEGIN EXCLUSIVE")
+        yield
+
+
+class Database:
+    """Without a path, a nameless file that vanishes with the process."""
+
+    def __init__(self, path: Path | None, form: Format, *, read_only: bool = False) -> None:
+        self.path = path
+        with _explained(path):
+            if path is not None and not path.exists():
+                if read_only:
+                    raise FileNotFoundError
+                path.touch(mode=0o600)  # SQLite would make it readable by everyone.
+            self._connection = sqlite3.connect(path or "", isolation_level=None)
+            try:
+                self._check_format(form, read_only)
+            except BaseException:
+                self._connection.close()
+                raise
+
+    def _check_format(self, form: Format, read_only: bool) -> None:
+        run = self._connection.execute
+        if not read_only and self.value("SELECT count(*) FROM sqlite_master") == 0:
+            run("PRAGMA page_size=1024")  # Each commit writes whole pages.
+            run("PRAGMA journal_mode=WAL")
+            self._connection.executescript(
+                f"BEGIN; {form.schema}; PRAGMA application_id={form.application_id};"
+                f"PRAGMA user_version={form.version}; COMMIT"
+            )
+        if self.value("PRAGMA application_id") != form.application_id:
+            raise StateError(f"{self.path} is not a fedopt {form.name}. Check the path.")
+        version = self.value("PRAGMA user_version")
+        if version != form.version:
+            raise StateError(
+                f"{self.path} is a {form.name} of format {version}, and this fedopt reads format "
+                f"{form.version}. Upgrade fedopt."
+            )
+        run("PRAGMA synchronous=NORMAL")
+        run("PRAGMA cache_size=-512")
+        run("PRAGMA wal_autocheckpoint=4000")  # Each checkpoint waits for the disk twice.
+        if read_only:
+            run("PRAGMA query_only=ON")
+            run("BEGIN")  # One consistent view of a file that is still being written.
+
+    def rows(self, query: str, *parameters: Any) -> list[Any]:
+        try:
+            return self._connection.execute(query, parameters).fetchall()
+        except sqlite3.Error as error:
+            raise _state_error(self.path, error) from None
+
+    def stream(self, query: str, *parameters: Any) -> Iterator[Any]:
+        with _explained(self.path):
+            yield from self._connection.execute(query, parameters)
+
+    def value(self, query: str, *parameters: Any) -> Any:
+        rows = self.rows(query, *parameters)
+        return rows[0][0] if rows else None
+
+    def write(self, *statements: Statement, sync: bool = True) -> None:
+        """One transaction. It always survives a kill; with `sync`, a power cut too."""
+        run = self._connection.execute
+        try:
+            if sync:
+                run("PRAGMA synchronous=FULL")
+            with self._connection:
+                run("BEGIN")
+                for statement in statements:
+                    run(*statement)
+            if sync:
+                run("PRAGMA synchronous=NORMAL")
+        except sqlite3.Error as error:
+            raise _state_error(self.path, error) from None
+
+    def close(self) -> None:
+        self._connection.close()
+
+
+@contextlib.contextmanager
+def _explained(path: Path | None) -> Iterator[None]:
+    try:
+        yield
+    except (sqlite3.Error, OSError) as error:
+        raise _state_error(path, error) from None
+
+
+def _state_error(path: Path | None, error: sqlite3.Error | OSError) -> StateError:
+    if isinstance(error, FileNotFoundError):
+        return StateError(f"{path} does not exist. Check the path; a run creates this file.")
+    code = getattr(error, "sqlite_errorcode", None)
+    if code == sqlite3.SQLITE_BUSY:
+        return StateError(f"another process is using {path}. Stop it, or use other state.")
+    if code in (sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_CORRUPT):
+        return StateError(f"{path} is damaged, or is not a fedopt file. Check the path.")
+    return StateError(
+        f"cannot use {path or 'a temporary file'}: {error}. Check the free disk space and the "
+        "permissions, then run the same command again."
+    )

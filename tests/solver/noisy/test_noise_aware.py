@@ -1,0 +1,187 @@
+"""The solver against the real clipping. The noise here is seeded, so that a failure repeats."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy.optimize import check_grad, minimize
+
+from fedopt import Gaussian
+from fedopt.errors import SetupError
+from fedopt.privacy.gaussian_clipping import clipped_sum, lattice_exponent
+from fedopt.solver.interface import Status
+from fedopt.solver.noisy.fit import Curvature, Evidence
+from fedopt.solver.noisy.solver import NoiseAware
+
+LOSSES = {
+    "squares": lambda z, y: (z - y) ** 2 / 2,
+    "huber": lambda z, y: np.where(abs(z - y) < 1, (z - y) ** 2 / 2, abs(z - y) - 0.5),
+    "logistic": lambda z, y: np.logaddexp(0, z) - y * z,
+    "poisson": lambda z, y: np.exp(z) - y * z,
+}
+SAMPLE = np.random.default_rng(0).normal([1, 2], 1, size=(3000, 2))
+
+
+def distances(x):
+    return ((SAMPLE - x) ** 2).sum(axis=1) / 2
+
+
+def regression(kind, variables=5, size=1.5, stretch=1.0, correlation=0.0, records=8000):
+    generator = np.random.default_rng(variables)
+    features = math.sqrt(1 - correlation) * generator.normal(size=(records, variables))
+    features += math.sqrt(correlation) * generator.normal(size=(records, 1))
+    truth = generator.normal(size=variables)
+    z = features @ truth * size / np.linalg.norm(truth)
+    if kind == "logistic":
+        y = z + generator.logistic(size=records) > 0
+    elif kind == "poisson":
+        y = generator.poisson(np.exp(z))
+    else:
+        y = z + generator.standard_t(3 if kind == "huber" else 100, records)
+    features *= np.geomspace(1 / stretch, stretch, variables)
+    return lambda x: LOSSES[kind](features @ x, y)
+
+
+def solve(losses, x0, public=lambda x: 0.0, epsilon=1.0, clip=1.0, gamma=0.0, **options):
+    """Checks what must hold in every run, and returns the result and the rounds."""
+    privacy, generator = Gaussian(epsilon, 1e-6, clip), np.random.default_rng(1)
+    noise = privacy.noise_for(privacy.total_rho())
+    solver, rounds, spent = NoiseAware(x0, noise=noise, clip=clip, **options), [], 0.0
+    lower, upper = np.transpose(options.get("bounds", [(-np.inf, np.inf)]))
+    while not solver.done:
+        points = solver.ask()
+        assert len(np.unique(points, axis=0)) == len(points)
+        assert ((lower <= points) & (points <= upper)).all()
+        with np.errstate(all="ignore"):
+            steps = clipped_sum([privacy.read(losses(x)) for x in points], clip)
+        values = np.ldexp(steps, lattice_exponent(clip)) + [public(x) for x in points]
+        values += generator.normal(1e3, noise / math.sqrt(solver.share), len(points))
+        rounds.append((points, values * (1 + generator.uniform(-gamma, gamma))))
+        spent += solver.share
+        solver.tell(rounds[-1][1])
+    result = solver.result()
+    assert spent <= 1
+    assert math.isnan(result.fun)
+    assert result.rounds == len(rounds) <= 40
+    assert result.nfev == sum(len(points) for points, _ in rounds)
+    assert ((lower <= result.x) & (result.x <= upper)).all()
+    return result, rounds
+
+
+@pytest.mark.parametrize(
+    ("problem", "settings"),
+    [
+        ({"kind": "squares", "variables": 1, "records": 500}, {}),
+        ({"kind": "logistic", "variables": 20, "records": 12000}, {}),
+        ({"kind": "poisson", "size": 0.8}, {}),
+        ({"kind": "huber", "size": 50}, {}),
+        ({"kind": "squares", "size": 1000}, {}),
+        ({"kind": "squares", "stretch": 10}, {}),
+        ({"kind": "squares", "correlation": 0.9}, {}),
+        ({"kind": "logistic"}, {"clip": 0.1}),
+        ({"kind": "logistic"}, {"clip": 10}),
+        ({"kind": "logistic"}, {"gamma": 0.5}),
+        ({"kind": "logistic"}, {"public": lambda x: 1000 * x @ x}),
+        ({"kind": "squares", "correlation": 0.5}, {"bounds": [(-0.3, 0.5)] * 5}),
+        ({"kind": "squares"}, {"maxfev": 150}),
+    ],
+)
+def test_regressions_come_within_one_per_cent_of_the_gap(problem, settings):
+    losses, x0 = regression(**problem), np.zeros(problem.get("variables", 5))
+
+    def total(x):
+        return losses(x).sum() + settings.get("public", lambda x: 0.0)(x)
+
+    result, _ = solve(losses, x0, **settings)
+    least = minimize(total, result.x, bounds=settings.get("bounds")).fun
+    assert total(result.x) - least < 0.01 * (total(x0) - least)
+    assert result.success
+    assert result.nfev <= settings.get("maxfev", math.inf)
+
+
+def test_a_mean_with_a_matching_clip_is_solved_as_the_sum_is():
+    as_sum, _ = solve(distances, [0, 0])
+    as_mean, _ = solve(lambda x: distances(x) / 3000, [0, 0], clip=1 / 3000)
+    assert as_mean.x == pytest.approx(as_sum.x, abs=0.03)
+
+
+def test_more_budget_removes_the_bias_of_clipping_too():
+    result, _ = solve(distances, [0, 0], epsilon=1e6)
+    assert result.x == pytest.approx(SAMPLE.mean(axis=0), abs=1e-3)
+
+
+def test_a_new_solver_told_the_same_values_asks_the_same_points():
+    result, rounds = solve(distances, [0, 0])
+    privacy = Gaussian(1, 1e-6, 1)
+    again = NoiseAware([0, 0], noise=privacy.noise_for(privacy.total_rho()), clip=1)
+    for points, values in rounds:
+        assert np.array_equal(again.ask(), points)
+        again.tell(values)
+    assert again.done
+    assert np.array_equal(again.result().x, result.x)
+
+
+def test_too_small_a_budget_is_reported_and_x_stays():
+    result, _ = solve(distances, [0.5, 0.5], epsilon=1e-4)
+    assert (result.status, result.success) == (Status.BUDGET_TOO_SMALL, False)
+    assert list(result.x) == [0.5, 0.5]
+    assert "too small" in result.message
+
+
+def test_a_start_at_the_minimum_is_not_blamed_on_the_budget():
+    result, _ = solve(distances, SAMPLE.mean(axis=0))
+    assert result.success
+    assert result.x == pytest.approx(SAMPLE.mean(axis=0), abs=0.03)
+
+
+@pytest.mark.parametrize(
+    ("bounds", "expected"),
+    [
+        ([(-1, 0), (-1, 0)], [0, 0]),
+        ([(3, 3), (-5, 5)], [3, 2]),
+        ([(0, 1e-6), (0, np.inf)], [0, 2]),
+        ([(3, 3), (1, 1)], [3, 1]),
+    ],
+)
+def test_corners_and_fixed_variables(bounds, expected):
+    result, _ = solve(distances, [-1, -1], bounds=bounds)
+    assert result.success
+    assert result.x == pytest.approx(expected, abs=0.05)
+
+
+@pytest.mark.parametrize(("low", "high", "expected"), [(0, 9, 1), (-9, 0.7, 0.7)])
+def test_the_result_stays_where_the_sum_has_a_value(low, high, expected):
+    result, _ = solve(distances, [0, 0], lambda x: 0.0 if low <= x[0] <= high else math.nan)
+    assert low <= result.x[0] <= high
+    assert result.x == pytest.approx([expected, 2], abs=0.15)
+
+
+def test_a_region_where_every_record_is_nan_is_not_taken_for_flat():
+    def likelihood(x):
+        return np.log(x[1]) + ((SAMPLE[:, 0] / 3 - x[0]) / x[1]) ** 2 / 2
+
+    result, _ = solve(likelihood, [0, 1])
+    assert result.x == pytest.approx([1 / 3, 1 / 3], abs=0.03)
+
+
+def test_runs_that_cannot_reach_a_minimum_say_why():
+    assert solve(distances, [0, 0], lambda x: math.nan)[0].status == Status.NO_FINITE_VALUE
+    assert solve(lambda x: SAMPLE @ x, [0, 0])[0].status == Status.BUDGET_SPENT
+    for maxfev in (5, 20):
+        assert solve(distances, [0, 0], maxfev=maxfev)[0].status == Status.MAXFEV
+
+
+def test_misuse_is_refused():
+    with pytest.raises(SetupError, match="noise and clip"):
+        NoiseAware([0], noise=0, clip=1)
+    with pytest.raises(SetupError, match="one value for each"):
+        NoiseAware([0], noise=1, clip=1).tell([1.0])
+
+
+def test_the_gradient_of_the_hessians_fit_matches_finite_differences():
+    generator = np.random.default_rng(0)
+    evidence = Evidence(*generator.normal(size=(2, 5, 3)), np.tile(np.eye(3) + 0.5, (5, 1, 1)))
+    cost = Curvature(np.array([0.5, 1.0, 2.0]), 1.0)._cost
+    parts = [lambda logs, part=part: cost(logs, evidence, 0.3)[part] for part in (0, 1)]
+    logs = generator.normal(0, 0.3, 13)
+    assert check_grad(*parts, logs) < 1e-5 * np.linalg.norm(parts[1](logs))
