@@ -8,8 +8,9 @@ import numpy as np
 
 from fedopt.errors import SetupError
 from fedopt.solver.arguments import read_start_and_bounds
-from fedopt.solver.parts.linear import nearest_feasible, read_constraints
+from fedopt.solver.parts.linear import nearest_feasible
 from fedopt.solver.parts.region import Region
+from fedopt.solver.public_constraints import read_linear
 from fedopt.support.arrays import Floats, Indices
 from fedopt.support.settings import suggest
 
@@ -47,7 +48,7 @@ def define_game(
 ) -> Game:
     start, lower, upper = read_start_and_bounds(x0, bounds)
     owned = _read_blocks(players, blocks, len(start))
-    rows = read_constraints(constraints, len(start))
+    rows = read_linear(constraints, len(start), "a game")
     start = nearest_feasible(start, Region(lower, upper, *rows))
     for array in (start, lower, upper, *owned, *rows):
         array.flags.writeable = False

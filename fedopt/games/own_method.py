@@ -35,7 +35,7 @@ class OwnMethod(Solver):
         points: Floats = self._method.ask()
         return points
 
-    def tell(self, values: Floats) -> None:
+    def tell(self, values: Any) -> None:
         self._method.tell(values)
 
     def result(self) -> OptimizeResult:

@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 from enum import IntEnum
 from typing import TYPE_CHECKING
 
+from fedopt.solver.parts.constraints import Readings
 from fedopt.support.arrays import Floats
 
 if TYPE_CHECKING:
@@ -27,6 +28,7 @@ class Status(IntEnum):
     BUDGET_TOO_SMALL = 7
     DEADLINE = 8
     NO_EQUILIBRIUM = 9
+    INFEASIBLE = 10
 
 
 class Solver(ABC):
@@ -45,15 +47,21 @@ class Solver(ABC):
         """All points of the round, one per row, distinct. The same until `tell` is called."""
 
     @abstractmethod
-    def tell(self, values: Floats) -> None:
+    def tell(self, values: Floats | Readings) -> None:
         """One value per point; in a game, one row of them per player. NaN is a failed point.
 
-        Each round has its own unknown shift and positive scale.
+        Each round has its own unknown shift and positive scale. A solver that was given
+        `Constraints` takes `Readings`.
         """
 
     @abstractmethod
     def result(self) -> OptimizeResult:
-        """The best point so far. Valid at any time, also before the first `tell`."""
+        """The best point so far. Valid at any time, also before the first `tell`.
+
+        With `Constraints` it has `maxcv` over the public ones, and `prices`: one for each row as
+        given, positive at an upper limit and negative at a lower one. They are on the scale of the
+        last round's cost, so a caller whose rounds were scaled must discard them.
+        """
 
     @property
     def radius(self) -> float:

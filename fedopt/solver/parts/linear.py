@@ -1,28 +1,13 @@
-"""Reads shared linear constraints, and finds a point that satisfies them."""
-
-from typing import Any
+"""Finds a point that satisfies linear constraints."""
 
 import numpy as np
 
 from fedopt.errors import SetupError
-from fedopt.solver.arguments import read_numbers
 from fedopt.solver.parts.region import Region
 from fedopt.solver.parts.variational import project
 from fedopt.support.arrays import Floats
 
 _ROUNDING = 1e-13
-
-
-def read_constraints(constraints: Any, size: int) -> tuple[Floats, Floats, Floats]:
-    """The rows of one `LinearConstraint` or of several, stacked: matrix, lower and upper."""
-    if constraints is None:
-        constraints = []
-    elif not isinstance(constraints, list | tuple):
-        constraints = [constraints]
-    parts = [(np.zeros((0, size)), np.zeros(0), np.zeros(0))]
-    parts += [_read_one(f"constraints[{at}]", item, size) for at, item in enumerate(constraints)]
-    matrix, lower, upper = (np.concatenate(pieces) for pieces in zip(*parts, strict=True))
-    return matrix, lower, upper
 
 
 def nearest_feasible(x: Floats, region: Region) -> Floats:
@@ -32,32 +17,6 @@ def nearest_feasible(x: Floats, region: Region) -> Floats:
     ones = np.ones(len(x))
     inside = _any_feasible(x, region)
     return region.move(inside, project(x - inside, region.steps_from(inside, ones), ones))
-
-
-def _read_one(name: str, constraint: Any, size: int) -> tuple[Floats, Floats, Floats]:
-    if not all(hasattr(constraint, part) for part in ("A", "lb", "ub")):
-        raise SetupError(
-            f"{name} is a {type(constraint).__name__}, but a game takes only linear constraints. "
-            "Use scipy.optimize.LinearConstraint(A, lb, ub)."
-        )
-    dense = constraint.A.toarray() if hasattr(constraint.A, "toarray") else constraint.A
-    matrix = np.atleast_2d(read_numbers(f"{name}.A", dense))
-    if matrix.ndim != 2 or matrix.shape[1] != size:
-        raise SetupError(
-            f"{name} has a matrix of shape {matrix.shape}, but x0 has {size} variables. "
-            "Give one column for each."
-        )
-    lower = np.broadcast_to(read_numbers(f"{name}.lb", constraint.lb), len(matrix))
-    upper = np.broadcast_to(read_numbers(f"{name}.ub", constraint.ub), len(matrix))
-    if not np.isfinite(matrix).all() or np.isnan(lower).any() or np.isnan(upper).any():
-        raise SetupError(f"{name} needs finite coefficients, and limits that are not NaN.")
-    if (empty := (lower > upper) | (lower == np.inf) | (upper == -np.inf)).any():
-        row = np.argmax(empty)
-        raise SetupError(
-            f"{name} is infeasible: no point satisfies the limits ({lower[row]}, {upper[row]}) "
-            f"of its row {row}. Give a lower limit that is at most the upper one."
-        )
-    return matrix, lower, upper
 
 
 def _is_feasible(x: Floats, region: Region) -> bool:
