@@ -54,7 +54,10 @@ class _Named:
 
 @dataclass(frozen=True, kw_only=True)
 class Study:
-    """`public` and `method` are code that only the coordinator runs."""
+    """`public` and `method` are code that only the coordinator runs.
+
+    `uses` has, for each party that declares them, the indices of the variables that it gets.
+    """
 
     name: str
     variables: tuple[Variable, ...]
@@ -67,6 +70,7 @@ class Study:
     standard_errors: bool = False
     constraints: tuple[Constraint, ...] = ()
     weights: tuple[tuple[float, ...], ...] = ()
+    uses: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
     public: Callable[..., Any] | None = None
     method: Callable[..., Any] | None = None
 
@@ -89,6 +93,10 @@ class Study:
     @property
     def start(self) -> Floats:
         return np.array([variable.start for variable in self.variables])
+
+    def used_by(self, party: str) -> list[int]:
+        """The variables that a party's objective gets, in that order."""
+        return list(self.uses.get(party, range(len(self.variables))))
 
     def for_parties(self, address: str) -> Study:
         """A copy with the same terms, and only the names of the coordinator's code."""
@@ -115,6 +123,8 @@ class Study:
         }
         terms |= {f"solver.{name}": value for name, value in self.options.items()}
         terms |= {f"parties.{name}.key": key.hex() for name, key in self.roster.items()}
+        for name, used in self.uses.items():
+            terms[f"parties.{name}.uses"] = [self.variables[index].name for index in used]
         for variable in self.variables:
             for setting in ("start", "lower", "upper", "owner"):
                 terms[f"variables.{variable.name}.{setting}"] = getattr(variable, setting)
