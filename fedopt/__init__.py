@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from fedopt.privacy.gaussian import Gaussian
     from fedopt.privacy.mechanisms import Additive, Mixed
     from fedopt.simulation.api import bargain, equilibrium, pareto, simulate
-    from fedopt.solver.dfop.solver import DFOp
+    from fedopt.solver.ask_tell import DFOp
     from fedopt.solver.interface import Status
     from fedopt.solver.minimize import minimize
 
@@ -57,7 +57,7 @@ _HOMES = {
     "privacy.gaussian": "Gaussian",
     "privacy.mechanisms": "Additive Mixed",
     "simulation.api": "bargain equilibrium pareto simulate",
-    "solver.dfop.solver": "DFOp",
+    "solver.ask_tell": "DFOp",
     "solver.interface": "Status",
     "solver.minimize": "minimize",
 }

@@ -14,7 +14,7 @@ from fedopt.games.nash import Nash
 from fedopt.games.own_method import OwnMethod
 from fedopt.games.sweep import Sweep
 from fedopt.protocol.offers import Noise, Offer, objection
-from fedopt.solver.dfop.solver import DFOp
+from fedopt.solver.ask_tell import DFOp
 from fedopt.solver.interface import Solver
 from fedopt.solver.noisy import gauge, plan
 from fedopt.solver.noisy.solver import NoiseAware

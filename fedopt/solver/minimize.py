@@ -1,6 +1,5 @@
 """DFOp for an ordinary function, alone or as a `method=` of `scipy.optimize.minimize`."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,8 +7,8 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from fedopt.errors import SetupError
+from fedopt.solver.ask_tell import MESSAGES, DFOp, repeated_rows, told_at_best
 from fedopt.solver.callbacks import adapt_callback
-from fedopt.solver.dfop.solver import MESSAGES, DFOp, repeated_rows
 from fedopt.solver.interface import Status
 from fedopt.support.arrays import Floats, as_real
 
@@ -69,17 +68,16 @@ def minimize(
         solver.tell(values)
         if callback is not None:
             try:
-                report(_result(solver, values))
+                report(_result(solver))
             except StopIteration:
-                return _stopped(_result(solver, values))
-    return _result(solver, values)
+                return _stopped(_result(solver))
+    return _result(solver)
 
 
-def _result(solver: DFOp, values: Floats) -> OptimizeResult:
+def _result(solver: DFOp) -> OptimizeResult:
     """Every round holds the best point, and here its value is the objective's own."""
     result = solver.result()
-    finite = values[np.isfinite(values)]
-    result.fun = float(finite.min()) if finite.size else math.nan
+    result.fun = told_at_best(solver)
     return result
 
 

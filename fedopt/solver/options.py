@@ -10,6 +10,7 @@ import numpy as np
 from fedopt.errors import SetupError
 from fedopt.solver.arguments import read_numbers, read_start_and_bounds
 from fedopt.support.arrays import Floats, Mask
+from fedopt.support.limits import MAX_POINTS_PER_ROUND
 
 DEFAULT_RHOBEG = 0.5
 DEFAULT_RHOEND = 1e-7
@@ -65,7 +66,9 @@ def read_options(
     first_steps = np.maximum(first * sizes, 8 * RESOLUTION * np.abs(start))
     first_steps = np.minimum(first_steps, 0.4 * upper - 0.4 * lower)
     last_steps = last * (np.minimum(units, first_steps / first) if rhoend is None else units)
-    first_npt, min_npt, max_npt = _read_npt(npt, start.size, int(free.sum()), plain)
+    most_new = _read_count("batch", batch)
+    room = MAX_POINTS_PER_ROUND - most_new  # For the kept points.
+    first_npt, min_npt, max_npt = _read_npt(npt, start.size, int(free.sum()), plain, room)
     default_maxfev = max(EVALUATIONS_PER_VARIABLE * start.size, 2 * first_npt)
     return Options(
         x0=start,
@@ -81,7 +84,7 @@ def read_options(
         first_npt=first_npt,
         min_npt=min_npt,
         max_npt=max_npt,
-        batch=_read_count("batch", batch),
+        batch=most_new,
         plain=bool(plain),
     )
 
@@ -98,14 +101,14 @@ def _read_radii(rhobeg: Any, rhoend: Any, plain: bool) -> tuple[float, float]:
     return first, last
 
 
-def _read_npt(npt: Any, size: int, free: int, plain: bool) -> tuple[int, int, int]:
+def _read_npt(npt: Any, size: int, free: int, plain: bool, room: int) -> tuple[int, int, int]:
     """How many points the interpolation set starts with, may shrink to, and may grow to."""
     first, full = 2 * free + 1, _full_quadratic(free)
     if npt is None and plain:
         return first, first, first
     if npt is None:
         fewest = full if full <= CHEAP_NPT else math.ceil(1.7 * free) + 1
-        return first, fewest, min(full, POINTS_PER_VARIABLE * (free + 1))
+        return first, fewest, min(full, POINTS_PER_VARIABLE * (free + 1), max(room, first))
     count = _read_count("npt", npt)
     if not size + 2 <= count <= _full_quadratic(size):
         raise SetupError(

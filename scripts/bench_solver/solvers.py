@@ -10,7 +10,7 @@ import numpy as np
 from pdfo_remote import RemotePdfo
 from scipy.optimize import minimize
 
-from fedopt.solver.dfop.solver import DFOp, repeated_rows
+from fedopt.solver.ask_tell import DFOp, repeated_rows
 
 RHOEND = 1e-8
 PDFO = RemotePdfo()

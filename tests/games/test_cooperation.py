@@ -10,7 +10,7 @@ from fedopt.errors import SetupError
 from fedopt.games.bargain import Bargain
 from fedopt.games.cooperation import BARGAINING_STAGES, bargaining_cost, sweep_weights
 from fedopt.games.sweep import Sweep
-from fedopt.solver.dfop.solver import DFOp
+from fedopt.solver.ask_tell import DFOp
 from fedopt.solver.interface import Status
 
 IDEALS = np.array([[0.0, 0.0], [4.0, 1.0], [1.0, 3.0]])

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fedopt.solver.dfop.solver import DFOp
+from fedopt.solver.ask_tell import DFOp
 
 
 def rosenbrock(x):

@@ -19,6 +19,8 @@ STALL = 3e3
 
 
 class Run:
+    answer = None
+
     def __init__(self, options: Options) -> None:
         self.search: Search | None = None
         self._options = options
@@ -28,6 +30,12 @@ class Run:
     @property
     def iterations(self) -> int:
         return self._earlier_iterations + (self.search.iterations if self.search else 0)
+
+    @property
+    def radius(self) -> float:
+        if self.search is None:
+            return float(self._options.first_steps.max(initial=0.0))
+        return float(self.search.radii.delta * self.search.frame.extents().max())
 
     def rounds(self) -> Rounds[Status]:
         options = self._options

@@ -6,7 +6,7 @@ from solver.solver_cases import bowl, drive, rosenbrock
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from fedopt.errors import SetupError
-from fedopt.solver.dfop.solver import DFOp
+from fedopt.solver.ask_tell import DFOp
 from fedopt.solver.interface import Status
 
 

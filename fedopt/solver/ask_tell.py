@@ -1,4 +1,4 @@
-"""DFOp as an ask/tell solver: it counts, keeps the best point, and drives the search."""
+"""Minimisation as ask and tell, whatever the method."""
 
 import math
 from typing import Any
@@ -8,8 +8,9 @@ from scipy.optimize import OptimizeResult
 
 from fedopt.solver.dfop.restarts import Run
 from fedopt.solver.interface import Status
-from fedopt.solver.options import read_options
+from fedopt.solver.options import Options, read_options
 from fedopt.solver.parts.driver import Driver, Round
+from fedopt.solver.parts.method import Method
 from fedopt.solver.parts.threads import one_blas_thread
 from fedopt.support.arrays import Floats, Indices
 
@@ -33,7 +34,82 @@ MESSAGES = {
 }
 
 
-class DFOp(Driver[Status]):
+class Minimiser(Driver[Status]):
+    """Drives any method for a minimum: it holds it to maxfev, and keeps the best point."""
+
+    def __init__(self, options: Options, method: Method) -> None:
+        self._options, self._run = options, method
+        self._x, self._fun = self._options.x0[self._options.free], math.nan
+        self._last_values: Floats = np.zeros(0)
+        self._values_are_steady: bool | None = None
+        super().__init__(self._run.rounds(), self._options.x0, self._options.free)
+
+    @property
+    def radius(self) -> float:
+        """How far the next step can move any one variable."""
+        return self._run.radius
+
+    def result(self) -> OptimizeResult:
+        """The best point so far. `fun` is NaN unless repeated points kept their values."""
+        status = Status.RUNNING if self._outcome is None else self._outcome
+        return OptimizeResult(
+            x=self._in_full(self._x),
+            fun=self._fun if self._values_are_steady else math.nan,
+            success=status is Status.CONVERGED,
+            status=int(status),
+            message=MESSAGES[status],
+            nfev=self._nfev,
+            rounds=self._rounds,
+            nit=self._run.iterations,
+        )
+
+    def _take(self, told: Floats) -> None:
+        sizes = np.abs(told)
+        if not sizes[sizes.argmax()] <= HUGE:
+            told[(told > HUGE) | (told == -np.inf)] = np.nan
+        self._record(told)
+        if self._fun < -HUGE:
+            self._outcome = Status.UNBOUNDED
+        elif self._is_cut_short:
+            self._outcome = Status.MAXFEV
+        else:
+            with one_blas_thread, np.errstate(all="ignore"):
+                self._advance(told)
+        if self.done and self._run.answer is not None:
+            self._keep(self._run.answer)
+        if self.done and math.isnan(self._fun):
+            self._outcome = Status.NO_FINITE_VALUE
+
+    def _keep(self, answer: Floats) -> None:
+        """The method's own choice among the last round's points, which rounding may not favour."""
+        row = (self._round.points == answer).all(axis=1).argmax()
+        self._x, self._fun = answer, float(self._last_values[row])
+
+    def _pose(self, wanted: Round) -> None:
+        affordable = len(wanted.repeated) + self._options.maxfev - self._nfev
+        self._is_cut_short = len(wanted.points) > affordable
+        self._round = wanted
+        if self._is_cut_short:
+            self._round = Round(wanted.points[:affordable], wanted.repeated)
+            if self._nfev == self._options.maxfev:
+                self._outcome = Status.MAXFEV
+
+    def _record(self, told: Floats) -> None:
+        repeated = self._round.repeated
+        if self._values_are_steady is not False and len(repeated):
+            self._values_are_steady = told[: len(repeated)].tobytes() == (
+                self._last_values[repeated].tobytes()
+            )
+        self._last_values = told
+        best = told.argmin()
+        if math.isnan(told[best]):
+            if np.isnan(told).all():
+                return
+            best = np.nanargmin(told)
+        self._x, self._fun = self._round.points[best], float(told[best])
+
+
+class DFOp(Minimiser):
     """Minimises a function whose values may be transformed differently in every round.
 
         solver = DFOp(x0)
@@ -68,7 +144,7 @@ class DFOp(Driver[Status]):
         scale: Any = None,
         plain: bool = False,
     ) -> None:
-        self._options = read_options(
+        options = read_options(
             x0,
             bounds=bounds,
             rhobeg=rhobeg,
@@ -79,73 +155,14 @@ class DFOp(Driver[Status]):
             scale=scale,
             plain=plain,
         )
-        self._run = Run(self._options)
-        self._x, self._fun = self._options.x0[self._options.free], math.nan
-        self._last_values: Floats = np.zeros(0)
-        self._values_are_steady: bool | None = None
-        super().__init__(self._run.rounds(), self._options.x0, self._options.free)
-
-    @property
-    def radius(self) -> float:
-        """How far the next step can move any one variable."""
-        search = self._run.search
-        if search is None:
-            return float(self._options.first_steps.max(initial=0.0))
-        return float(search.radii.delta * search.frame.extents().max())
-
-    def result(self) -> OptimizeResult:
-        """The best point so far. `fun` is NaN unless repeated points kept their values."""
-        status = Status.RUNNING if self._outcome is None else self._outcome
-        return OptimizeResult(
-            x=self._in_full(self._x),
-            fun=self._fun if self._values_are_steady else math.nan,
-            success=status is Status.CONVERGED,
-            status=int(status),
-            message=MESSAGES[status],
-            nfev=self._nfev,
-            rounds=self._rounds,
-            nit=self._run.iterations,
-        )
-
-    def _take(self, told: Floats) -> None:
-        sizes = np.abs(told)
-        if not sizes[sizes.argmax()] <= HUGE:
-            told[(told > HUGE) | (told == -np.inf)] = np.nan
-        self._record(told)
-        if self._fun < -HUGE:
-            self._outcome = Status.UNBOUNDED
-        elif self._is_cut_short:
-            self._outcome = Status.MAXFEV
-        else:
-            with one_blas_thread, np.errstate(all="ignore"):
-                self._advance(told)
-        if self.done and math.isnan(self._fun):
-            self._outcome = Status.NO_FINITE_VALUE
-
-    def _pose(self, wanted: Round) -> None:
-        affordable = len(wanted.repeated) + self._options.maxfev - self._nfev
-        self._is_cut_short = len(wanted.points) > affordable
-        self._round = wanted
-        if self._is_cut_short:
-            self._round = Round(wanted.points[:affordable], wanted.repeated)
-            if self._nfev == self._options.maxfev:
-                self._outcome = Status.MAXFEV
-
-    def _record(self, told: Floats) -> None:
-        repeated = self._round.repeated
-        if self._values_are_steady is not False and len(repeated):
-            self._values_are_steady = told[: len(repeated)].tobytes() == (
-                self._last_values[repeated].tobytes()
-            )
-        self._last_values = told
-        best = told.argmin()
-        if math.isnan(told[best]):
-            if np.isnan(told).all():
-                return
-            best = np.nanargmin(told)
-        self._x, self._fun = self._round.points[best], float(told[best])
+        super().__init__(options, Run(options))
 
 
-def repeated_rows(solver: DFOp) -> Indices:
+def told_at_best(solver: Minimiser) -> float:
+    """The value at `result().x`, as the last round that had one gave it."""
+    return solver._fun
+
+
+def repeated_rows(solver: Minimiser) -> Indices:
     """The rows of the last round with which the present round begins."""
     return solver._round.repeated
