@@ -36,8 +36,7 @@ def suite(names, bounded=False):
 
 @functools.cache
 def load(label, bounded=False):
-    name, *sizes = label.split(":")
-    native = getattr(_import(name), name)(*map(int, sizes))
+    name, native = label.split(":")[0], native_problem(label)
     x0, fun = native.x0.ravel().astype(float), _evaluator(native)
     probe = x0 + np.linspace(0.01, 0.02, len(x0))
     np.testing.assert_allclose(fun(probe), native.fx(probe), rtol=1e-9)
@@ -46,6 +45,11 @@ def load(label, bounded=False):
     lower = np.where(native.xlower <= -1e20, -np.inf, native.xlower).ravel()
     upper = np.where(native.xupper >= 1e20, np.inf, native.xupper).ravel()
     return Problem(f"{name}-box", fun, x0, lower, upper)
+
+
+def native_problem(label):
+    name, *sizes = label.split(":")
+    return getattr(_import(name), name)(*map(int, sizes))
 
 
 def _import(name):
@@ -57,9 +61,15 @@ def _import(name):
 
 
 def _evaluator(native):
-    """S2MPJ's sum over groups with its look-ups done once, which is about 30 times as fast."""
+    terms = group_values(native, getattr(native, "objgrps", []))
+    quadratic = native.H.toarray() if hasattr(native, "H") else None
+    return lambda x: float(sum(terms(x), 0.0 if quadratic is None else 0.5 * x @ quadratic @ x))
+
+
+def group_values(native, groups):
+    """S2MPJ's groups with their look-ups done once, which is about 30 times as fast."""
     native.getglobs()
-    indices = [int(group) for group in getattr(native, "objgrps", [])]
+    indices = [int(group) for group in groups]
     linear = np.zeros((len(indices), native.n))
     if hasattr(native, "A"):
         dense = native.A.toarray()
@@ -68,19 +78,17 @@ def _evaluator(native):
                 linear[row, : dense.shape[1]] = dense[group]
     constants = np.array([np.ravel(_entry(native, "gconst", g, 0.0))[0] for g in indices], float)
     groups = [_group(native, group) for group in indices]
-    quadratic = native.H.toarray() if hasattr(native, "H") else None
 
-    def fun(x):
-        column = x.reshape(-1, 1)
-        total = 0.0 if quadratic is None else 0.5 * x @ quadratic @ x
+    def values(x):
+        column, found = x.reshape(-1, 1), []
         for inner, group in zip(linear @ x - constants, groups, strict=True):
             index, elements, outer, scale = group
             for weight, function, variables, element in elements:
                 inner = inner + weight * function(native, 1, column[variables], element)
-            total = total + (outer(native, 1, inner, index) if outer else inner) / scale
-        return float(np.ravel(total)[0])
+            found.append(np.ravel(outer(native, 1, inner, index) if outer else inner)[0] / scale)
+        return found
 
-    return fun
+    return values
 
 
 def _group(native, index):

@@ -62,18 +62,21 @@ class Objective:
 
 def run(solver, problem, seed=0, noise="none"):
     """The history of a run, from the cache if it is there."""
-    folder = f"{solver} {_solver_version()}" if solver.startswith("DFOp") else solver
-    name = quote(f"{problem.name} {seed} {noise}", safe=" =")
-    path = CACHE / folder / f"{name}.json"
+    path = cache_path(solver, f"{problem.name} {seed} {noise}")
     if path.exists():
         return History(**json.loads(path.read_text()))
     objective = Objective(problem)
     with warnings.catch_warnings(action="ignore"), contextlib.suppress(BudgetSpentError):
         arguments = objective, problem.start(seed), problem, transformation(noise, seed)
         objective.history.success = bool(SOLVERS[solver](*arguments))
-    path.parent.mkdir(parents=True, exist_ok=True)
     path.write_text(json.dumps(asdict(objective.history)))
     return objective.history
+
+
+def cache_path(solver, name):
+    folder = CACHE / (f"{solver} {_solver_version()}" if solver.startswith("DFOp") else solver)
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder / f"{quote(name, safe=' =')}.json"
 
 
 @functools.cache
