@@ -4,6 +4,7 @@ import concurrent.futures as futures
 import contextlib
 import os
 import threading
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -28,6 +29,17 @@ def read_value(returned: Any) -> float:
     )
 
 
+class Vectorised(ABC):
+    """An objective that evaluates several points faster together than one by one."""
+
+    @abstractmethod
+    def at_points(self, points: Sequence[Floats]) -> Iterator[Any]:
+        """What a call would return at each point, bit for bit, whatever the other points are."""
+
+    def __call__(self, x: Floats) -> Any:
+        return next(self.at_points([x]))
+
+
 class Evaluator:
     """Yields (index, returned) as each point finishes. Any failure becomes an ObjectiveError."""
 
@@ -38,10 +50,12 @@ class Evaluator:
 
     def __call__(self, points: Sequence[Floats]) -> Iterator[tuple[int, Any]]:
         try:
-            if self._executor is None:
-                yield from enumerate(map(self._objective, points))
-            else:
+            if self._executor is not None:
                 yield from self._in_parallel(self._executor, points)
+            elif isinstance(self._objective, Vectorised):
+                yield from enumerate(self._objective.at_points(points))
+            else:
+                yield from enumerate(map(self._objective, points))
         except (Exception, SystemExit) as error:
             raise ObjectiveError(f"the objective raised {type(error).__name__}: {error}") from error
 

@@ -81,14 +81,29 @@ def _read_losses(returned: Any) -> Floats:
 
 def _read_ids(returned: Any, count: int) -> NDArray[Any]:
     try:
-        ids = np.asarray(returned)
+        # A list has no type of its own, and one NaN would make floats of all its integers.
+        ids = np.asarray(returned, dtype=object if isinstance(returned, list | tuple) else None)
         if ids.dtype.kind not in "iufSU":
-            ids = ids.astype(str)
+            ids = np.array(list(map(_id_text, ids.flat)), dtype=str).reshape(ids.shape)
     except (TypeError, ValueError):
         raise ObjectiveError(f"{_EXPECTED}. The group ids were not numbers or text.") from None
     if ids.shape not in ((count,), (count, 1)):
         raise ObjectiveError(f"{_EXPECTED}. There was not one group id for each loss.")
+    if ids.dtype.kind == "f" and _have_lost_digits(ids):
+        raise ObjectiveError(
+            "the group ids are floats too long to tell people apart, as when pandas meets one "
+            "missing id. Read them as text, with dtype=str."
+        )
     return ids.ravel()
+
+
+def _id_text(value: object) -> str:
+    is_whole = isinstance(value, float | np.floating) and value.is_integer()
+    return str(int(value) if is_whole else value)  # type: ignore[call-overload]
+
+
+def _have_lost_digits(ids: NDArray[Any]) -> bool:
+    return bool((np.abs(ids[np.isfinite(ids)]) >= 2.0 ** (np.finfo(ids.dtype).nmant + 1)).any())
 
 
 def _pack(losses: NDArray[Any], ids: NDArray[Any] | None) -> bytes:
