@@ -6,7 +6,7 @@ import numpy as np
 
 from fedopt.solver.dfop.recent import RecentPoints
 from fedopt.solver.options import RESOLUTION, Options
-from fedopt.solver.parts.driver import Round, Rounds, key_of
+from fedopt.solver.parts.driver import Round, Rounds, in_batches, key_of
 from fedopt.support.arrays import Floats, Indices, Mask
 
 MAX_ATTEMPTS = 16
@@ -30,8 +30,8 @@ class FirstSet(NamedTuple):
 
 
 def first_set(options: Options, start: Start, recent: RecentPoints) -> Rounds[FirstSet | None]:
-    """Takes one round unless points fail. Returns None if no usable set is found."""
-    prober = _Prober(start, recent)
+    """A run's first takes one round unless points fail. None if no usable set is found."""
+    prober = _Prober(start, recent, options.batch)
     centre, steps = start.centre, start.steps
     moves = _axis_moves(centre, steps, options)
     may_widen = options.sizes_are_guessed and start.row is None
@@ -62,8 +62,8 @@ def first_set(options: Options, start: Start, recent: RecentPoints) -> Rounds[Fi
 class _Prober:
     """Asks for points in any order, and keeps track of those that the last round held."""
 
-    def __init__(self, start: Start, recent: RecentPoints) -> None:
-        self._recent = recent
+    def __init__(self, start: Start, recent: RecentPoints, batch: int) -> None:
+        self._recent, self._batch = recent, batch
         self.rows: Indices = np.zeros(0, dtype=np.intp)
         self._last = {} if start.row is None else {key_of(start.centre): start.row}
 
@@ -76,11 +76,13 @@ class _Prober:
         distinct = dict(zip(keys, points, strict=True))
         order = sorted(distinct, key=lambda key: key not in self._last)
         repeated = np.array([self._last[key] for key in order if key in self._last], dtype=np.intp)
+        batch = self._batch if self._last else None  # The run's first round has no limit.
         self._last = {key: row for row, key in enumerate(order)}
         self.rows = np.array([self._last[key] for key in keys])
         for point in distinct.values():
             self._recent.add(point)
-        values = yield Round(np.array([distinct[key] for key in order]), repeated)
+        whole = Round(np.array([distinct[key] for key in order]), repeated)
+        values = yield from in_batches(whole, batch)
         return values[self.rows]
 
 

@@ -28,6 +28,15 @@ def key_of(point: Floats) -> bytes:
     return (point + 0.0).tobytes()  # Adding 0 turns -0.0 into 0.0.
 
 
+def in_batches(whole: Round, batch: int | None) -> Rounds[Floats]:
+    """Builds a round up by at most `batch` new points at a time. The last holds them all."""
+    points, repeated = whole
+    while batch and (count := len(repeated) + batch) < len(points):
+        yield Round(points[:count], repeated)
+        repeated = np.arange(count)
+    return (yield Round(points, repeated))
+
+
 def rounds_of(solver: Solver) -> Rounds[None]:
     """Runs a solver as one part of a longer method. It counts its own points."""
     while not solver.done:

@@ -30,6 +30,19 @@ def test_rounds_hold_distinct_points_that_never_return(batch):
     assert solver.radius < 1e-6
 
 
+@pytest.mark.parametrize("batch", [1, 3])
+@pytest.mark.parametrize("x0", [[1e-9] * 4, [0.0] * 4], ids=["steps too short", "points fail"])
+def test_a_first_set_that_is_laid_again_keeps_to_the_batch(x0, batch):
+    solver, seen = DFOp(x0, batch=batch), set()
+    while not solver.done:
+        points = solver.ask()
+        keys = {point.tobytes() for point in points}
+        assert len(keys - seen) <= (batch if seen else 9)
+        seen |= keys
+        solver.tell(np.where(points.min(axis=1) < 0, np.nan, bowl(points)))
+    np.testing.assert_allclose(solver.result().x, 1, atol=1e-5)
+
+
 def test_a_replay_asks_for_the_same_points():
     random, journal = np.random.default_rng(0), []
     first, second = DFOp(np.zeros(5)), DFOp(np.zeros(5))
