@@ -19,6 +19,7 @@ from fedopt.solver.interface import Solver
 from fedopt.solver.noisy import gauge, plan
 from fedopt.solver.noisy.solver import NoiseAware
 from fedopt.solver.uncertainty import WithStandardErrors
+from fedopt.study.pattern import check_pattern
 from fedopt.study.terms import Kind, Study
 from fedopt.support.arrays import Floats
 from fedopt.support.limits import MAX_POINTS_PER_ROUND
@@ -66,8 +67,8 @@ def _game_solver(study: Study, x0: Floats, bounds: Any) -> Solver:
     for index, variable in enumerate(study.variables):
         blocks.setdefault(variable.owner, []).append(index)
     constraints = None
-    if study.constraints:
-        constraints = LinearConstraint(*map(np.array, zip(*study.constraints, strict=True)))
+    if rows := [each[:3] for each in study.constraints]:
+        constraints = LinearConstraint(*map(np.array, zip(*rows, strict=True)))
     game = define_game(list(study.roster), x0, blocks, bounds, constraints)
     if study.method is None:
         return Nash(game, **_only(study, _GAME_OPTIONS, "in a game"))
@@ -83,6 +84,7 @@ def _only(study: Study, allowed: Sequence[str], where: str) -> dict[str, Any]:
 
 
 def _check_study(study: Study) -> None:
+    check_pattern(study)
     if study.standard_errors and study.kind != Kind.SUM:
         raise SetupError(f"standard_errors is for a sum, not a {study.kind} study. Leave it out.")
     if study.public is not None and study.kind == Kind.GAME:

@@ -1,4 +1,8 @@
-"""The wire: each message is one flat msgpack array, [version, kind, *fields]."""
+"""The wire: each message is one flat msgpack array, [version, kind, *fields].
+
+Version 2 adds `Query.extras` and nothing else, so a message is written in version 1 unless it has
+those, or belongs to a study that release 1 must not join.
+"""
 
 import typing
 from enum import IntEnum
@@ -8,7 +12,7 @@ import msgpack
 
 from fedopt.support.limits import MAX_BYTES_TO_PARTY
 
-VERSION = 1
+VERSION = 2
 NONCE_BYTES = 32
 
 
@@ -19,7 +23,7 @@ class MalformedError(Exception):
 class VersionError(MalformedError):
     def __init__(self, version: int) -> None:
         super().__init__(
-            f"it speaks protocol version {version} and this fedopt speaks {VERSION}. "
+            f"it speaks protocol version {version} and this fedopt speaks up to {VERSION}. "
             "Install the same release on both sides"
         )
 
@@ -92,7 +96,10 @@ class Ready(NamedTuple):
 
 
 class Query(NamedTuple):
-    """`kept` has an int32 per point: its row in round `base`, or -1 for the next in `fresh`."""
+    """`kept` has an int32 per point: its row in round `base`, or -1 for the next in `fresh`.
+
+    If `extras` say so, `fresh` is a stencil that holds all the points.
+    """
 
     run: bytes
     round: int
@@ -103,6 +110,7 @@ class Query(NamedTuple):
     spread: float
     share: float
     stage: int
+    extras: bytes = b""
 
 
 class Answer(NamedTuple):
@@ -157,8 +165,13 @@ _KINDS = {cls: kind for kind, cls in enumerate(_CLASSES)}
 _FIELD_TYPES = [list(typing.get_type_hints(cls).values()) for cls in _CLASSES]
 
 
-def encode(message: Message) -> bytes:
-    data: bytes = msgpack.packb((VERSION, _KINDS[type(message)], *message))
+def encode(message: Message, version: int = 1) -> bytes:
+    """`version` is the lowest that may be used."""
+    fields: tuple[Any, ...] = message
+    if type(message) is Query:
+        version = 2 if message.extras else version
+        fields = message if version > 1 else message[:-1]
+    data: bytes = msgpack.packb((version, _KINDS[type(message)], *fields))
     return data
 
 
@@ -187,8 +200,10 @@ def decode(data: bytes) -> Message:
         raise MalformedError("it is not a flat msgpack array") from None
     if arrays != 1 or type(version) is not int or type(kind) is not int:
         raise MalformedError("it has no version and kind")
-    if version != VERSION:
+    if not 1 <= version <= VERSION:
         raise VersionError(version)
+    if version == 1 and kind == _KINDS[Query]:
+        fields.append(b"")
     if not 0 <= kind < len(_CLASSES) or list(map(type, fields)) != _FIELD_TYPES[kind]:
         raise MalformedError("its fields do not fit its kind")
     message: Message = _CLASSES[kind](*fields)

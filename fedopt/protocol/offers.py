@@ -82,7 +82,7 @@ def objection(study: Study, noise: Noise) -> str:
     """Why a party's kind of noise cannot serve this study; empty if it can."""
     if noise == Noise.GAUSSIAN and study.kind != Kind.SUM:
         return f"Gaussian noise serves only a sum, not a {study.kind} study. Use Additive."
-    if noise == Noise.MIXED and study.constraints:
+    if noise == Noise.MIXED and study.constraints and study.kind == Kind.GAME:
         return (
             "under shared constraints, the equilibrium and its prices depend on the scale of each "
             "player's cost, which multiplicative noise changes. Use Additive, not Mixed."

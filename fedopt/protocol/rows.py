@@ -27,6 +27,17 @@ def split(data: bytes, width: int) -> list[bytes]:
     return [data[start : start + width] for start in range(0, len(data), width)]
 
 
+def as_points(rows: Sequence[bytes]) -> Floats:
+    """One point per row of an array that cannot be changed."""
+    return np.frombuffer(b"".join(rows), "<f8").reshape(len(rows), -1)
+
+
+def as_rows(points: Floats) -> list[bytes]:
+    whole = np.ascontiguousarray(points, "<f8")
+    rows: list[bytes] = whole.view(f"V{8 * whole.shape[1]}").ravel().tolist()
+    return rows
+
+
 def changes(rows: Sequence[bytes], before: Sequence[bytes]) -> tuple[bytes, bytes]:
     """A query's `kept` and `fresh`."""
     place = {row: index for index, row in enumerate(before)}

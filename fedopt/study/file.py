@@ -46,7 +46,7 @@ def load_study(path: Path, *, need_keys: bool = True, stand_ins: Sequence[str] =
         raise file.error("parties", "there are none yet. Add them with `fedopt add NAME=KEY`.")
     variables, scales = _read_variables(file, kind, list(roster))
     options: dict[str, Any] = {
-        name: solver.get(name, _OPTION_KINDS[name]) for name in SOLVER_OPTIONS if name in solver
+        name: _read_option(solver, name) for name in SOLVER_OPTIONS if name in solver
     }
     for section, key, owner in (
         (file, "weights", Kind.PARETO),
@@ -90,6 +90,14 @@ def add_parties(path: Path, keys: Mapping[str, bytes]) -> list[str]:
     except OSError as error:
         raise SetupError(f"cannot write {path}: {error.strerror}.") from None
     return list(roster)
+
+
+def _read_option(solver: Section, name: str) -> Any:
+    if name == "batch" and isinstance(given := solver.values[name], str):
+        if given != "full":
+            raise solver.error(name, f'must be "full", or a number without quotes, not {given!r}.')
+        return given
+    return solver.get(name, _OPTION_KINDS[name])
 
 
 def _read_name(section: Section) -> str:

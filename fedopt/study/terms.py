@@ -37,11 +37,17 @@ class Variable(NamedTuple):
 
 
 class Constraint(NamedTuple):
-    """lower <= coefficients · x <= upper"""
+    """Limits on one of these: coefficients · x, a function of x, or the parties' total of a name.
+
+    A function may give several values, and then its limits may be lists.
+    """
 
     coefficients: tuple[float, ...]
-    lower: float
-    upper: float
+    lower: Any
+    upper: Any
+    keep_feasible: bool = False
+    function: Callable[..., Any] | None = None
+    total: str = ""
 
 
 @dataclass(frozen=True)
@@ -54,9 +60,10 @@ class _Named:
 
 @dataclass(frozen=True, kw_only=True)
 class Study:
-    """`public` and `method` are code that only the coordinator runs.
+    """`public`, `method` and the constraints' functions are code that only the coordinator runs.
 
     `uses` has, for each party that declares them, the indices of the variables that it gets.
+    `tallies` names totals that have no limit, and are only reported.
     """
 
     name: str
@@ -71,6 +78,7 @@ class Study:
     constraints: tuple[Constraint, ...] = ()
     weights: tuple[tuple[float, ...], ...] = ()
     uses: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
+    tallies: tuple[str, ...] = ()
     public: Callable[..., Any] | None = None
     method: Callable[..., Any] | None = None
 
@@ -94,6 +102,19 @@ class Study:
     def start(self) -> Floats:
         return np.array([variable.start for variable in self.variables])
 
+    @property
+    def totals(self) -> list[str]:
+        """The names of the quantities to which each party adds its share."""
+        limited = [each.total for each in self.constraints if each.total]
+        return list(dict.fromkeys([*limited, *self.tallies]))
+
+    @property
+    def wire_version(self) -> int:
+        """1 for a study that release 1 can run."""
+        is_constrained = self.constraints and self.kind != Kind.GAME
+        is_full = self.options.get("batch") == "full"
+        return 2 if self.uses or self.tallies or is_constrained or is_full else 1
+
     def used_by(self, party: str) -> list[int]:
         """The variables that a party's objective gets, in that order."""
         return list(self.uses.get(party, range(len(self.variables))))
@@ -101,7 +122,11 @@ class Study:
     def for_parties(self, address: str) -> Study:
         """A copy with the same terms, and only the names of the coordinator's code."""
         public, method = _Named(_reference(self.public)), _Named(_reference(self.method))
-        return replace(self, address=address, public=public, method=method)
+        constraints = tuple(
+            each._replace(function=_Named(_reference(each.function))) if each.function else each
+            for each in self.constraints
+        )
+        return replace(self, address=address, public=public, method=method, constraints=constraints)
 
     def terms(self) -> dict[str, Any]:
         """Each agreed setting by its name in the file.
@@ -116,7 +141,8 @@ class Study:
             "coordinator.key": self.coordinator_key.hex(),
             "variables": self.variable_names,
             "parties": list(self.roster),
-            "constraints": [[list(row), low, high] for row, low, high in self.constraints],
+            "constraints": [_constraint_terms(each) for each in self.constraints],
+            "tallies": list(self.tallies),
             "weights": [list(row) for row in self.weights],
             "solver.standard_errors": self.standard_errors,
             "solver.method": _reference(self.method),
@@ -165,6 +191,16 @@ def printable(text: str, most: int = 200) -> str:
 
 def _shown(terms: Mapping[str, Any], name: str) -> str:
     return printable(repr(terms[name]), 80) if name in terms else "not set"
+
+
+def _constraint_terms(constraint: Constraint) -> list[Any]:
+    limited: Any = list(constraint.coefficients)
+    if constraint.total:
+        limited = f"total {constraint.total}"
+    elif constraint.function:
+        limited = f"function {_reference(constraint.function)}"
+    flags = ["keep_feasible"] * constraint.keep_feasible
+    return [limited, constraint.lower, constraint.upper, *flags]
 
 
 def _reference(code: Callable[..., Any] | None) -> str:

@@ -197,8 +197,8 @@ def test_garbage_from_a_party_does_not_stop_the_coordinator(lab):
         link.send(b"\xc1")
         link.send(wire.encode(wire.Answer(bytes(32), 1, bytes(240), 0.0)))
         link.send(wire.encode(wire.Finish(bytes(32), 0, bytes(16))))
-        link.send(msgpack.packb([2, 0]))
-        wait_until(lambda: "north: it speaks protocol version 2" in lab.log(COORDINATOR))
+        link.send(msgpack.packb([3, 0]))
+        wait_until(lambda: "north: it speaks protocol version 3" in lab.log(COORDINATOR))
     for name in lab.parties:
         lab.start(name)
     assert lab.finish()["x"] == pytest.approx([1, 1], abs=1e-4)
