@@ -6,6 +6,7 @@ import contextlib
 import ipaddress
 import logging
 import os
+import socket
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import replace
@@ -114,7 +115,7 @@ def run_party(
         log.info("Party %s. Study fingerprint: %s", member.name, study.fingerprint)
         copy = study.for_parties(study.address)
         context = PartyContext(copy, member, secret_key, identity, ledger, evaluate, os.urandom)
-        return serve(context, new_run=new_run)
+        return serve(context, new_run=new_run, proxy=settings.proxy)
 
 
 def default_journal(study: Path) -> Path:
@@ -147,10 +148,13 @@ def listening_address(study: Study, listen: str | None) -> Address:
     address = Address.parse(listen or study.address)
     if address.host == "localhost":
         return Address("127.0.0.1", address.port)
-    with contextlib.suppress(ValueError):
-        if ipaddress.ip_address(address.host.strip("[]")).is_loopback:
+    try:
+        if ipaddress.ip_address(address.for_socket[0]).is_loopback:
             return address
-    return address if listen else Address("[::]" if address.is_ipv6 else "*", address.port)
+        ipv6 = address.is_ipv6
+    except ValueError:  # A name, which the parties may resolve to either kind of address.
+        ipv6 = socket.has_dualstack_ipv6()
+    return address if listen else Address("[::]" if ipv6 else "*", address.port)
 
 
 class _Replacement:

@@ -83,7 +83,7 @@ def _check_party(settings: PartyFile, study: Study, online: bool, evaluate: bool
             value = _try_start(study, party.objective, read_value, settings.dask)
             yield f"the objective at the start is {value}"
         if online:
-            probe(study, secret_key)
+            probe(study, secret_key, settings.proxy)
             yield f"the coordinator at {study.address} admits this key and has the same study"
     except DeclinedError as declined:
         raise refusal(party.name, declined) from None

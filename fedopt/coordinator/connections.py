@@ -35,7 +35,7 @@ class Connections:
         name, route, data = received
         try:
             message = wire.decode(data)
-            if type(message) is wire.Probe:
+            if type(message) is wire.Probe or self._is_only_waiting(name, route, message):
                 self._hub.send([route], wire.encode(self._machine.welcome))
                 return
             if type(message) is wire.Hello:
@@ -48,6 +48,14 @@ class Connections:
             self._complaints[name] += 1
             if self._complaints[name] <= _MOST_COMPLAINTS:
                 log.warning("Dropped a message from %s: %s.", name, error)
+
+    def _is_only_waiting(self, name: str, route: bytes, message: wire.Message) -> bool:
+        """A party that waits for slower ones says hello too. It has lost none of its points."""
+        return (
+            type(message) is wire.Hello
+            and self._routes.get(name) == route
+            and name not in self._machine.waiting_for()
+        )
 
     def _connect(self, name: str, route: bytes) -> None:
         if self._routes.get(name) == route:

@@ -52,6 +52,8 @@ class CoordinatorMachine:
         # Who is ready, and who among them holds the points of the last query.
         self._ready: set[str] = set()
         self._holding: set[str] = set()
+        # Who was sent the query. Its answer counts even if it said hello while that was under way.
+        self._asked: set[str] = set()
         self._held: tuple[int, Sequence[bytes]] = (0, [])
         self._finish: wire.Finish | None = None
 
@@ -90,6 +92,7 @@ class CoordinatorMachine:
             request.stage,
         )
         self._held = (self.round, request.rows)
+        self._asked = set(self._holding)
         self.outbox.append((list(self._holding), self._query))
         if len(self._holding) < len(self._ready):
             self._send_whole_query([*self._ready - self._holding])
@@ -181,16 +184,19 @@ class CoordinatorMachine:
         kept, fresh = changes(self._held[1], [])
         self.outbox.append((names, self._query._replace(base=0, kept=kept, fresh=fresh)))
         self._holding.update(names)
+        self._asked.update(names)
 
     def _on_answer(self, name: str, answer: wire.Answer) -> None:
         query = self._query
         if query is None or answer.round != query.round or answer.run != query.run:
             return
-        if name in self.answers or name not in self._holding:
+        if name in self.answers or name not in self._asked:
             return
         if len(answer.lanes) != ring.answer_size(len(self._held[1])):
             raise MalformedError("its answer has the wrong length")
         _check_spread(answer.next_spread)
+        self._ready.add(name)
+        self._holding.add(name)
         self.answers[name] = answer.lanes
         self.seconds[name] = time.monotonic() - self._asked_at
         self._next_spreads[name] = answer.next_spread

@@ -16,6 +16,7 @@ from fedopt.privacy.gaussian import Gaussian
 from fedopt.privacy.mechanisms import Additive, Mixed, PowerSchedule, Schedule
 from fedopt.study.terms import Study
 from fedopt.support.settings import Section, suggest
+from fedopt.transport.proxy import Proxy
 
 FORMAT = 1
 
@@ -43,11 +44,12 @@ class PartyFile:
     state: Path
     privacy: Privacy
     dask: str | None
+    proxy: Proxy | None
 
     @classmethod
     def read(cls, path: Path) -> PartyFile:
         file = Section.read(path).check_format(FORMAT)
-        file.refuse_seed().allow(*_TOP_LEVEL, "objective", "privacy", "policy")
+        file.refuse_seed().allow(*_TOP_LEVEL, "proxy", "objective", "privacy", "policy")
         name = unicodedata.normalize("NFC", file.get("name", str))
         if "workers" in file and "dask" in file:
             raise file.error("dask", "give workers or dask, not both.")
@@ -59,6 +61,7 @@ class PartyFile:
             state=file.path("state", "state/" + re.sub(r"[^\w-]", "_", name)),
             privacy=_read_privacy(file.section("privacy").refuse_seed()),
             dask=file.get("dask", str, None),
+            proxy=_read_proxy(file),
         )
 
     @property
@@ -102,6 +105,13 @@ class PartyFile:
         if "function" not in section:
             raise section.error("", "missing. Give it a function, a table or a command.")
         return load_function(section, "function")
+
+
+def _read_proxy(file: Section) -> Proxy | None:
+    if "proxy" not in file:
+        return None
+    with file.blame("proxy"):
+        return Proxy.parse(str(file.values["proxy"]))
 
 
 def _read_privacy(section: Section) -> Privacy:

@@ -20,7 +20,9 @@ from fedopt.solver.interface import Status
 from fedopt.study.terms import Study
 from fedopt.support.arrays import Floats
 from fedopt.support.progress import Ticker
+from fedopt.transport.diagnosis import diagnose
 from fedopt.transport.link import Event, Link
+from fedopt.transport.proxy import Proxy
 from fedopt.transport.sockets import Address
 
 log = logging.getLogger("fedopt.party")
@@ -28,6 +30,7 @@ log = logging.getLogger("fedopt.party")
 _FIRST_NUDGE_SECONDS = 3.0
 _LONGEST_NUDGE_SECONDS = 600.0
 _CONTACT_SECONDS = 4.0
+_WELCOME_SECONDS = 15.0
 _MOST_COMPLAINTS = 10
 _OWN_FAULTS = {
     ObjectiveError: Reason.OBJECTIVE_FAILED,
@@ -49,13 +52,15 @@ class PartyResult:
     protection: str
 
 
-def serve(context: PartyContext, *, new_run: bool = False) -> PartyResult:
+def serve(
+    context: PartyContext, *, new_run: bool = False, proxy: Proxy | None = None
+) -> PartyResult:
     if ended := _settle_last_run(context, new_run):
         log.info("This run has already ended. Use --new-run to join another.")
         return _result(context, ended.status or 0, ended.x or b"", ended.rounds, [])
     machine = PartyMachine(context)
     try:
-        with contextlib.closing(_open_link(context.study, context.secret_key)) as link:
+        with contextlib.closing(_open_link(context.study, context.secret_key, proxy)) as link:
             ending = _Conversation(context, machine, link).hold()
     finally:
         with contextlib.suppress(StateError):  # Then the reservation stands, which is safe.
@@ -64,28 +69,27 @@ def serve(context: PartyContext, *, new_run: bool = False) -> PartyResult:
     return _result(context, ending.status, ending.x, rounds, machine.protection)
 
 
-def probe(study: Study, secret_key: bytes) -> None:
+def probe(study: Study, secret_key: bytes, proxy: Proxy | None) -> None:
     """Checks that the coordinator is there, admits this key, and holds the same study."""
     give_up = time.monotonic() + _CONTACT_SECONDS
-    with contextlib.closing(_open_link(study, secret_key)) as link:
+    with contextlib.closing(_open_link(study, secret_key, proxy)) as link:
         while time.monotonic() < give_up:
             received = link.receive()
             if received is Event.CONNECTED:
                 link.send(wire.encode(wire.Probe()))
+                give_up = time.monotonic() + _WELCOME_SECONDS
             elif isinstance(received, bytes):
                 with contextlib.suppress(wire.MalformedError):
                     if isinstance(welcome := _decode(received), wire.Welcome):
                         return check_terms(study, welcome.terms)
         if link.connected:
             raise LinkError("the coordinator admits this key but is busy. Try again later.")
-    raise LinkError(
-        f"nobody answers at {study.address}. Start the coordinator, and check the address and "
-        "the firewalls on the way."
-    )
+    trouble = link.trouble or diagnose(Address.parse(study.address), proxy)
+    raise LinkError(trouble or f"the handshake with {study.address} is slow. Try again later.")
 
 
-def _open_link(study: Study, secret_key: bytes) -> Link:
-    return Link(Address.parse(study.address), secret_key, study.coordinator_key)
+def _open_link(study: Study, secret_key: bytes, proxy: Proxy | None) -> Link:
+    return Link(Address.parse(study.address), secret_key, study.coordinator_key, proxy)
 
 
 def _decode(data: bytes) -> wire.Message:
@@ -135,6 +139,7 @@ class _Conversation:
         self._ticker = Ticker(self._describe)
         self._nudge_gap = _FIRST_NUDGE_SECONDS
         self._quiet_since: float | None = None
+        self._nudged_at = self._longest_wait = 0.0
         self._complaints = 0
 
     def hold(self) -> wire.Finish:
@@ -147,7 +152,7 @@ class _Conversation:
         while self._machine.ending is None:
             received = self._link.receive()
             if isinstance(received, bytes):
-                self._quiet_since = None
+                self._note_wait()
                 self._handle(received)
             elif received is Event.CONNECTED or self._nudge_is_due():
                 self._link.send(wire.encode(wire.Hello()))
@@ -160,11 +165,16 @@ class _Conversation:
         """A dropped message must not stall the run, so a long silence earns another hello."""
         now = time.monotonic()
         if self._quiet_since is None or not self._link.connected:
-            self._quiet_since = now
-        if now - self._quiet_since < self._nudge_gap:
+            self._quiet_since = self._nudged_at = now
+        if now - self._nudged_at < min(self._nudge_gap, _LONGEST_NUDGE_SECONDS):
             return False
-        self._quiet_since, self._nudge_gap = now, min(2 * self._nudge_gap, _LONGEST_NUDGE_SECONDS)
+        self._nudged_at, self._nudge_gap = now, 2 * self._nudge_gap
         return True
+
+    def _note_wait(self) -> None:
+        if self._quiet_since is not None:
+            self._longest_wait = max(self._longest_wait, time.monotonic() - self._quiet_since)
+            self._quiet_since = None
 
     def _handle(self, data: bytes) -> None:
         try:
@@ -186,7 +196,9 @@ class _Conversation:
             if reply is not None:
                 self._link.send(wire.encode(reply))
             if type(reply) is wire.Answer:
-                self._nudge_gap = _FIRST_NUDGE_SECONDS
+                # The next query may be as slow to arrive, and a needless hello costs a whole one.
+                self._nudge_gap = max(_FIRST_NUDGE_SECONDS, 2 * self._longest_wait)
+                self._longest_wait = 0.0
             else:  # The line may stand for hours while the first points are evaluated.
                 self._ticker.tick(at_once=True)
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import zmq
 
 from fedopt.errors import LinkError
+from fedopt.support.descriptors import make_room_for
 from fedopt.support.limits import MAX_BYTES_TO_COORDINATOR, MAX_BYTES_TO_PARTY
 from fedopt.transport.sockets import Address, Socket, configure, discard_rest
 
@@ -34,6 +35,7 @@ class Hub:
     """Port 0 takes any free port; `address` then says which."""
 
     def __init__(self, address: Address, secret_key: bytes, roster: Mapping[str, bytes]) -> None:
+        make_room_for(len(roster))
         self._names = {key.hex(): name for name, key in roster.items()}
         self._context = zmq.Context()
         # Without a ZAP handler, CURVE admits any key. So it starts first and stops last.
@@ -43,7 +45,7 @@ class Hub:
         self._doorman.start()
         self._socket = socket = self._context.socket(zmq.ROUTER)
         try:
-            configure(socket, largest_message=MAX_BYTES_TO_COORDINATOR, ipv6=address.is_ipv6)
+            configure(socket, largest_message=MAX_BYTES_TO_COORDINATOR)
             socket.curve_server = True
             socket.curve_secretkey = secret_key
             socket.zap_domain = b"fedopt"
@@ -56,8 +58,11 @@ class Hub:
             raise
 
     def _bind(self, address: Address) -> Address:
+        # ZeroMQ takes "*" and the names of interfaces, but looks up no host.
+        local = address if address.host == "*" else [*address.resolve(), address][0]
+        self._socket.ipv6 = local.is_ipv6
         try:
-            self._socket.bind(f"tcp://{address.host}:{address.port or '*'}")
+            self._socket.bind(f"tcp://{local.host}:{address.port or '*'}")
         except zmq.ZMQError as error:
             if error.errno in (errno.EADDRINUSE, zmq.EADDRINUSE):
                 advice = f"port {address.port} is in use. Stop what uses it, or choose another"

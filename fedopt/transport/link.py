@@ -2,7 +2,6 @@
 
 import contextlib
 import logging
-import socket as system
 import sys
 import time
 from enum import Enum
@@ -11,16 +10,24 @@ import zmq
 
 from fedopt.errors import LinkError
 from fedopt.support.limits import MAX_BYTES_TO_COORDINATOR, MAX_BYTES_TO_PARTY
+from fedopt.transport.diagnosis import diagnose
 from fedopt.transport.keys import public_key
-from fedopt.transport.sockets import Address, configure, discard_rest
+from fedopt.transport.proxy import Forwarder, Proxy
+from fedopt.transport.sockets import (
+    CONNECT_SECONDS,
+    UNACKNOWLEDGED_SECONDS,
+    Address,
+    configure,
+    discard_rest,
+)
 
 log = logging.getLogger("fedopt.party")
 
 # One failed handshake may be a coordinator that was killed just then. This many are not.
-_FAILED_HANDSHAKES = 5
+_FAILED_HANDSHAKES = 3
 _PATIENCE_SECONDS = 2.0
 _REMINDER_SECONDS = 300.0
-_REDIAL_SECONDS = 3.0
+_REDIAL_SECONDS = 2.0
 
 
 class Event(Enum):
@@ -29,30 +36,40 @@ class Event(Enum):
 
 
 class Link:
-    def __init__(self, address: Address, secret_key: bytes, coordinator_key: bytes) -> None:
-        self._address = address
+    """`trouble` is the last known reason why it is not connected."""
+
+    def __init__(
+        self,
+        address: Address,
+        secret_key: bytes,
+        coordinator_key: bytes,
+        proxy: Proxy | None = None,
+    ) -> None:
+        self._address, self._proxy = address, proxy
+        self._forwarder = proxy and Forwarder(proxy, address)
         self._public_key = public_key(secret_key)
         self._context = zmq.Context()
         self._socket = socket = self._context.socket(zmq.DEALER)
-        configure(socket, largest_message=MAX_BYTES_TO_PARTY, ipv6=_needs_ipv6(address))
+        configure(socket, largest_message=MAX_BYTES_TO_PARTY)
         socket.curve_secretkey = secret_key
         socket.curve_publickey = self._public_key
         socket.curve_serverkey = coordinator_key
         socket.immediate = True  # Nothing waits in a queue for a later coordinator.
         socket.sndtimeo = 1000
         socket.reconnect_ivl_max = 1000
-        socket.connect_timeout = 10_000
+        socket.connect_timeout = 1000 * CONNECT_SECONDS
+        socket.tcp_maxrt = 1000 * UNACKNOWLEDGED_SECONDS
         socket.monitor("inproc://monitor")
         self._monitor = self._context.socket(zmq.PAIR)
         # A full monitor queue would block all traffic during a long evaluation.
         self._monitor.rcvhwm = 0
         self._monitor.connect("inproc://monitor")
-        self.connected = False
-        self._ever_connected = False
-        self._failed_handshakes = 0
-        self._complain_at = time.monotonic() + _PATIENCE_SECONDS
-        self._redial_at: float | None = None
-        socket.connect(f"tcp://{address}")
+        self.connected = self._ever_connected = self._attempting = self._server_seen = False
+        self.trouble = ""
+        self._failed_handshakes = self._dials = 0
+        self._explain_at = time.monotonic() + _PATIENCE_SECONDS
+        self._endpoint = ""
+        self._dial()
 
     def receive(self) -> bytes | Event:
         if not self.connected:
@@ -81,21 +98,22 @@ class Link:
         self._monitor.close(linger=0)
         self._socket.close(linger=None if self.connected else 0)
         self._context.term()
+        if self._forwarder:
+            self._forwarder.close()
 
     def _read_events(self) -> bool:
         """Whether a handshake has succeeded since the last look."""
         greeted = False
         while self._monitor.poll(0):
             event = int.from_bytes(self._monitor.recv_multipart()[0][:2], sys.byteorder)
-            self._redial_at = None
+            self._attempting = event in (zmq.EVENT_CONNECT_DELAYED, zmq.EVENT_CONNECTED)
             if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
                 greeted = self.connected = self._ever_connected = True
-                self._failed_handshakes = 0
+                self._failed_handshakes, self._server_seen, self.trouble = 0, False, ""
                 log.info("Connected to the coordinator at %s.", self._address)
-            elif event == zmq.EVENT_DISCONNECTED:
-                if self.connected:
-                    self._complain_at = time.monotonic() + _PATIENCE_SECONDS
+            elif event in (zmq.EVENT_DISCONNECTED, zmq.EVENT_CONNECT_RETRIED) and self.connected:
                 greeted = self.connected = False
+                self._explain_at = time.monotonic() + _PATIENCE_SECONDS
                 self._redial_at = time.monotonic() + _REDIAL_SECONDS
             elif event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
                 raise LinkError(
@@ -108,35 +126,48 @@ class Link:
                 zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL,
             ):
                 self._failed_handshakes += 1
-                self._redial_at = time.monotonic() + _REDIAL_SECONDS
         return greeted
 
     def _look_after_outage(self) -> None:
+        if self._forwarder and self._forwarder.refusal:
+            raise self._forwarder.refusal
         now = time.monotonic()
-        wrong_key = (
-            f"whatever listens at {self._address} does not hold the coordinator key in this "
-            "study. Check coordinator.key and coordinator.address against the coordinator's copy."
-        )
-        if self._failed_handshakes >= _FAILED_HANDSHAKES and not self._ever_connected:
-            raise LinkError(wrong_key)
-        if now >= self._complain_at:
-            self._complain_at = now + _REMINDER_SECONDS
-            if self._failed_handshakes >= _FAILED_HANDSHAKES:
-                log.warning("Still trying, but %s", wrong_key)
-            elif not (self._failed_handshakes and not self._ever_connected):
-                log.warning("Nobody answers at %s. Still trying.", self._address)
-        if self._redial_at is not None and now >= self._redial_at:
-            # After an oversize frame or another protocol error, libzmq gives up for good.
-            self._redial_at = None
-            with contextlib.suppress(zmq.ZMQError):
-                self._socket.disconnect(f"tcp://{self._address}")
-            self._socket.connect(f"tcp://{self._address}")
+        if self._failed_handshakes >= _FAILED_HANDSHAKES or now >= self._explain_at:
+            self._explain(remind=now >= self._explain_at)
+        elif now >= self._redial_at and not self._attempting:
+            self._dial()
 
+    def _explain(self, *, remind: bool) -> None:
+        trouble = diagnose(self._address, self._proxy)
+        # A tunnel fails handshakes too. The key is to blame if a server was there all along.
+        was_there, self._server_seen = self._server_seen, not trouble
+        if self._failed_handshakes >= _FAILED_HANDSHAKES:
+            self._failed_handshakes = 0
+            if was_there and not trouble:
+                trouble = (
+                    f"whatever listens at {self._address} does not hold the coordinator key in "
+                    "this study. Check coordinator.key and coordinator.address against the "
+                    "coordinator's copy."
+                )
+                if not self._ever_connected:
+                    raise LinkError(trouble)
+        if remind or trouble != self.trouble:
+            self._explain_at = time.monotonic() + _REMINDER_SECONDS
+            if trouble:
+                log.warning("%s Still trying.", trouble[0].upper() + trouble[1:])
+        self.trouble = trouble
 
-def _needs_ipv6(address: Address) -> bool:
-    """With IPv6 on, libzmq tries only a name's first address, so IPv4 is preferred."""
-    try:
-        found = system.getaddrinfo(address.host.strip("[]"), address.port)
-    except (OSError, UnicodeError):
-        return address.is_ipv6
-    return all(family == system.AF_INET6 for family, *_ in found)
+    def _dial(self) -> None:
+        """Tries the host's next address. After a protocol error, libzmq would give up for good."""
+        self._redial_at = time.monotonic() + _REDIAL_SECONDS
+        choices = [self._forwarder.address] if self._forwarder else self._address.resolve()
+        if not choices:
+            return
+        with contextlib.suppress(zmq.ZMQError):
+            self._socket.disconnect(self._endpoint)
+        chosen = choices[self._dials % len(choices)]
+        self._dials += 1
+        self._endpoint, self._socket.ipv6 = f"tcp://{chosen}", chosen.is_ipv6
+        # libzmq backs off only from a refused connection, and a tunnel refuses none.
+        self._socket.reconnect_ivl = 900 if self.trouble else 100
+        self._socket.connect(self._endpoint)

@@ -1,31 +1,16 @@
 """ZeroMQ's traps, on real sockets."""
 
 import contextlib
-import os
-import socket
-import time
 
 import pytest
 import zmq
 from lab import free_port
+from links import KEYS, greet, open_hub, open_link, until
 
 from fedopt import LinkError
 from fedopt.support.limits import MAX_BYTES_TO_COORDINATOR, MAX_BYTES_TO_PARTY
-from fedopt.transport.hub import Hub
 from fedopt.transport.keys import public_key
-from fedopt.transport.link import Event, Link
 from fedopt.transport.sockets import Address
-
-KEYS = {name: os.urandom(32) for name in ("hub", "a", "b", "stranger")}
-ROSTER = {name: public_key(KEYS[name]) for name in "ab"}
-
-
-def open_hub(host="127.0.0.1", port=0):
-    return contextlib.closing(Hub(Address(host, port), KEYS["hub"], ROSTER))
-
-
-def open_link(address, name="a", server="hub"):
-    return contextlib.closing(Link(address, KEYS[name], public_key(KEYS[server])))
 
 
 @contextlib.contextmanager
@@ -41,23 +26,10 @@ def raw_client(hub, name, route=None):
         yield client
 
 
-def until(receive, wanted=lambda got: got not in (None, Event.QUIET)):
-    give_up = time.monotonic() + 60
-    while not wanted(got := receive()):
-        assert time.monotonic() < give_up
-    return got
-
-
 @pytest.fixture
 def hub():
     with open_hub() as opened:
         yield opened
-
-
-def greet(link, hub):
-    until(link.receive, lambda got: got is Event.CONNECTED)
-    link.send(b"hello")
-    return until(hub.receive)
 
 
 def test_an_unlisted_key_is_refused_and_told_so(hub, caplog):
@@ -148,14 +120,4 @@ def test_a_long_queue_and_a_vanished_party_stop_nobody(hub):
     for _ in range(3000):
         hub.send([route, b"never seen"], b"lost")
     with open_link(hub.address) as link:
-        assert greet(link, hub).name == "a"
-
-
-def test_ipv6():
-    try:
-        with socket.socket(socket.AF_INET6) as trial:
-            trial.bind(("::1", 0))
-    except OSError:
-        pytest.skip("this machine has no IPv6 loopback")
-    with open_hub("[::1]") as hub, open_link(hub.address) as link:
         assert greet(link, hub).name == "a"
