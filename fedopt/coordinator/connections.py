@@ -15,8 +15,11 @@ _MOST_COMPLAINTS = 10
 
 
 class Connections:
-    def __init__(self, hub: Hub, machine: CoordinatorMachine, journal: Journal) -> None:
+    def __init__(
+        self, hub: Hub, machine: CoordinatorMachine, journal: Journal, version: int
+    ) -> None:
         self._hub, self._machine, self._journal = hub, machine, journal
+        self._version = version
         self._routes: dict[str, bytes] = {}
         self._heard_at: dict[str, float] = {}
         self._complaints: collections.Counter[str] = collections.Counter()
@@ -24,7 +27,7 @@ class Connections:
     def send(self) -> None:
         for names, message in self._machine.outbox:
             routes = [self._routes[name] for name in names if name in self._routes]
-            self._hub.send(routes, wire.encode(message))
+            self._hub.send(routes, wire.encode(message, self._version))
         self._machine.outbox.clear()
 
     def receive(self) -> None:
@@ -36,7 +39,7 @@ class Connections:
         try:
             message = wire.decode(data)
             if type(message) is wire.Probe or self._is_only_waiting(name, route, message):
-                self._hub.send([route], wire.encode(self._machine.welcome))
+                self._hub.send([route], wire.encode(self._machine.welcome, self._version))
                 return
             if type(message) is wire.Hello:
                 self._connect(name, route)
@@ -44,7 +47,7 @@ class Connections:
             self._machine.receive(name, message)
         except wire.MalformedError as error:
             if isinstance(error, wire.VersionError):  # Our version, so that it can say so too.
-                self._hub.send([route], wire.encode(self._machine.welcome))
+                self._hub.send([route], wire.encode(self._machine.welcome, self._version))
             self._complaints[name] += 1
             if self._complaints[name] <= _MOST_COMPLAINTS:
                 log.warning("Dropped a message from %s: %s.", name, error)

@@ -10,6 +10,10 @@ OUT_OF_RANGE = (
     f"A value fell below -{LARGEST_VALUE:g}, out of the range that answers can carry. The sum may "
     "be unbounded below: add bounds, or scale the objectives down."
 )
+OWN_CONSTRAINT_BROKEN = (
+    "The solver converged, but a party finds that x breaks one of its own constraints. Its log "
+    "says which, and by how much. Lower rhoend, or have it compute that constraint more precisely."
+)
 
 
 class EarlyEndError(Exception):

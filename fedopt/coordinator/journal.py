@@ -49,6 +49,8 @@ class StoredRound(NamedTuple):
     fresh: bytes
     told: bytes
     least: float
+    tags: bytes = b""
+    queries: int = 1
 
 
 class Event(NamedTuple):
@@ -123,7 +125,7 @@ class Journal:
     def add_round(
         self, stored: StoredRound, nfev: int, radius: float, improvement: float, seconds: bytes
     ) -> None:
-        row = (*stored, time.time(), nfev, radius, improvement, seconds)
+        row = (*stored[:5], time.time(), nfev, radius, improvement, seconds)
         self._unwritten.append(("INSERT INTO rounds VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", row))
 
     def add_public(self, point_digest: bytes, value: float) -> None:

@@ -7,24 +7,33 @@ import os
 import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
 from fedopt.coordinator.connections import Connections
-from fedopt.coordinator.endings import OUT_OF_RANGE, EarlyEndError, after_decline
+from fedopt.coordinator.endings import (
+    OUT_OF_RANGE,
+    OWN_CONSTRAINT_BROKEN,
+    EarlyEndError,
+    after_decline,
+)
+from fedopt.coordinator.gathering import Gathering
 from fedopt.coordinator.history import History
 from fedopt.coordinator.journal import Journal
 from fedopt.coordinator.machine import CoordinatorMachine, Request
+from fedopt.coordinator.measures import Measures
 from fedopt.coordinator.recorder import Answered, Recorder
+from fedopt.coordinator.results import described
 from fedopt.coordinator.resuming import adopt, asked_rows, replay, stored_result
 from fedopt.coordinator.solvers import make_solver
-from fedopt.coordinator.sums import PublicFunction, read_separately, read_sum
+from fedopt.coordinator.sums import PublicFunction, add_up, cost_lanes, read_costs, read_separately
 from fedopt.errors import RefusalError
 from fedopt.objectives.evaluation import Evaluator
 from fedopt.privacy.entropy import Entropy
+from fedopt.protocol.extras import Extras
 from fedopt.protocol.offers import (
     Noise,
     Offer,
@@ -32,7 +41,8 @@ from fedopt.protocol.offers import (
     needs_public_values,
     read_offers,
 )
-from fedopt.protocol.rows import from_bytes, to_bytes
+from fedopt.protocol.rows import as_points, as_rows, to_bytes
+from fedopt.protocol.stencils import as_stencil
 from fedopt.solver.callbacks import adapt_callback
 from fedopt.solver.interface import Status
 from fedopt.study.terms import Kind, Study
@@ -43,7 +53,7 @@ from fedopt.transport.hub import Hub
 log = logging.getLogger("fedopt.coordinator")
 
 Observer: TypeAlias = Callable[[Floats, Floats, Mapping[str, bytes]], None]
-"""Gets each round's points, f's values there, and each party's lanes as they came off the wire."""
+"""Gets each round's points, f's values there, and each party's cost lanes as they arrived."""
 
 _GOODBYE_SECONDS = 15.0
 _LOOK_SECONDS = 0.05
@@ -66,7 +76,8 @@ class Coordinator:
     def __init__(self, study: Study, hub: Hub, journal: Journal, controls: Controls) -> None:
         self._study, self._journal, self._controls = study, journal, controls
         self._report = None if controls.callback is None else adapt_callback(controls.callback)
-        self._solver = make_solver(study)
+        self._measures = Measures(study)
+        self._solver = make_solver(study, measures=self._measures)
         adopt(journal, study, controls.entropy)
         played = journal.last_round()
         self._machine = CoordinatorMachine(
@@ -76,13 +87,14 @@ class Coordinator:
             offers=bytes.fromhex(journal.facts.offers) if played else b"",
             first_round=played + 1,
         )
-        self._connections = Connections(hub, self._machine, journal)
+        self._connections = Connections(hub, self._machine, journal, study.wire_version)
         evaluator = None if study.public is None else Evaluator(study.public, controls.executor)
         self._public = PublicFunction(evaluator, journal)
-        self._history = History()
+        self._history = History(map(study.used_by, study.roster), len(study.variables))
         self._ticker = Ticker(self._describe)
         self._recorder = Recorder(journal, self._history)
         self._sends_public = self._level_is_known = False
+        self._sends_stencils, self._total_count = study.wire_version > 1, 0
         self._look_at = 0.0
         limit = math.inf if controls.deadline is None else controls.deadline
         self._deadline = time.monotonic() + limit
@@ -111,6 +123,9 @@ class Coordinator:
             result = self._result()
             if result.success and self._journal.facts.sunk:
                 raise EarlyEndError(Status.UNBOUNDED, OUT_OF_RANGE)
+            if result.success and self._measures.tags:
+                self._confirm(result.get("front", result.x[None]))
+                return self._result()
             return result
         except EarlyEndError as end:
             return self._result(success=False, status=int(end.status), message=str(end))
@@ -122,8 +137,10 @@ class Coordinator:
         one_sum = study.kind == Kind.SUM
         self._sends_public = needs_public_values(study, offers)
         self._level_is_known = one_sum and kinds == {Noise.NONE}
-        self._history.comparable = one_sum and kinds <= {Noise.NONE, Noise.ADDITIVE}
-        self._solver = replay(self._journal, study, offers, self._history)
+        is_shifted = one_sum and kinds <= {Noise.NONE, Noise.ADDITIVE}
+        self._history.comparable = is_shifted and not study.constraints
+        self._total_count = 0 if Noise.GAUSSIAN in kinds else len(study.totals)
+        self._solver = replay(self._journal, study, offers, self._history, self._measures)
         named = dict(zip(study.roster, offers, strict=True))
         facts = self._journal.facts
         facts.offers = self._machine.offers.hex()
@@ -138,37 +155,69 @@ class Coordinator:
             )
 
     def _play_round(self) -> None:
-        solver, machine = self._solver, self._machine
+        solver, machine, measures = self._solver, self._machine, self._measures
         rows = asked_rows(solver, self._study)
-        request = Request(rows, solver.share, solver.stage)
-        self._wait(machine.all_ready)
+        stencil = as_stencil(rows, self._recorder.last_rows) if self._sends_stencils else b""
+        gathering = Gathering(len(rows), self._total_count, measures.tags, bool(stencil))
+        request = Request(rows, solver.share, solver.stage, b"", stencil, gathering.wanted())
         public = self._send_query(request)
+        gathering.take(request.extras, summed := self._summed_answers(request))
+        seconds = [machine.seconds[name] for name in machine.names]
+        while not gathering.done:
+            machine.advance()
+            machine.ask(request := replace(request, extras=gathering.wanted()))
+            gathering.take(request.extras, summed := self._summed_answers(request))
+        costs, least = self._read_costs(rows, summed, public)
+        table = measures.table(rows, costs, gathering.totals, gathering.own)
+        self._recorder.pending = Answered(
+            machine.round, rows, stencil, table, least, gathering.tags, gathering.queries, seconds
+        )
+        machine.advance()
+        solver.tell(measures.accept(rows, table.copy(), gathering.tags))
+
+    def _summed_answers(self, request: Request) -> bytes:
+        machine = self._machine
         for _ in range(_ATTEMPTS):
             self._wait(machine.all_answered)
-            answers = [machine.answers[name] for name in machine.names]
-            is_game = self._study.kind == Kind.GAME
-            if read := read_separately(answers) if is_game else read_sum(answers, public):
-                break
+            if summed := add_up([*machine.answers.values()]):
+                return summed
             machine.ask(request)
-        else:
-            raise RefusalError(
-                f"the answers of round {machine.round} fail their check, so none was used. A party "
-                "is faulty; mend it and run the same command again."
-            )
+        raise RefusalError(
+            f"the answers of round {machine.round} fail their check, so none was used. A party "
+            "is faulty; mend it and run the same command again."
+        )
+
+    def _read_costs(
+        self, rows: Sequence[bytes], summed: bytes, public: list[float]
+    ) -> tuple[Floats, float]:
+        """What the solver is told of F, and F's least value if no noise hides it."""
+        answers = self._machine.answers
         if observer := self._controls.observer:
-            points = from_bytes(b"".join(rows)).reshape(len(rows), -1)
-            observer(points, np.array(public), dict(machine.answers))
-        told, least, sunk = read
+            costs = {name: cost_lanes(lanes, len(rows)) for name, lanes in answers.items()}
+            observer(as_points(rows), np.array(public), costs)
+        if self._study.kind == Kind.GAME:
+            told, least, sunk = read_separately([answers[name] for name in self._machine.names])
+        else:
+            told, least, sunk = read_costs(cost_lanes(summed, len(rows)), public)
         if sunk:
             self._journal.facts.sunk = True
-        seconds = [machine.seconds[name] for name in machine.names]
-        least = least if self._level_is_known else math.nan
-        self._recorder.pending = Answered(machine.round, rows, told.copy(), least, seconds)
-        machine.advance()
-        solver.tell(told)
+        return told, least if self._level_is_known else math.nan
+
+    def _confirm(self, points: Floats) -> None:
+        """Only a party knows its constraints' units. It fails a point that breaks one."""
+        rows = [*dict.fromkeys(as_rows(points + 0.0))]
+        extras = Extras(final=True, tags=self._measures.tags)
+        request = Request(rows, stage=self._solver.stage, extras=extras)
+        self._send_query(request)
+        summed = self._summed_answers(request)
+        self._machine.advance()
+        self._history.rounds += 1
+        if np.isnan(read_costs(summed, ()).told).any():
+            raise EarlyEndError(Status.INFEASIBLE, OWN_CONSTRAINT_BROKEN)
 
     def _send_query(self, request: Request) -> list[float]:
         """Returns f's values. Bookkeeping and a slow f come after sending, while parties work."""
+        self._wait(self._machine.all_ready)
         if not (self._sends_public and self._public.is_quick):
             self._machine.ask(request)
             self._connections.send()
@@ -223,17 +272,8 @@ class Coordinator:
 
     def _result(self, **ending: Any) -> OptimizeResult:
         self._recorder.catch_up(self._solver)
-        result = OptimizeResult({**self._solver.result(), **ending})
-        result.x = np.array(result.x, dtype=float)
-        result.setdefault("status", int(Status.CONVERGED if result.success else Status.STALLED))
-        result.setdefault("message", "The method ended.")
-        result.update(
-            fun=self._history.value_at(result.x),
-            nfev=self._history.nfev,
-            rounds=self._history.rounds,
-            protection="\n".join(self._journal.facts.protection),
-        )
-        return result
+        found = {**self._solver.result(), **ending}
+        return described(found, self._study, self._journal.facts, self._history, self._measures)
 
     def _say_goodbye(self, result: OptimizeResult) -> None:
         machine = self._machine

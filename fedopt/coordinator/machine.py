@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from fedopt.privacy import ring
 from fedopt.privacy.masks import SEALED_BYTES
 from fedopt.protocol import messages as wire
+from fedopt.protocol.extras import NO_EXTRAS, Extras
 from fedopt.protocol.messages import MalformedError, Message, Reason
 from fedopt.protocol.offers import OFFER_BYTES, read_offers, run_id
 from fedopt.protocol.rows import changes, split
@@ -15,12 +16,17 @@ from fedopt.support.limits import MAX_ROUND
 
 @dataclass
 class Request:
-    """What the solver wants to know. `public` stays empty until f is needed and known."""
+    """What the solver wants to know. `public` stays empty until f is needed and known.
+
+    `stencil` has the same points as `rows`, if `extras` say that they travel so.
+    """
 
     rows: Sequence[bytes]
     share: float = 0.0
     stage: int = 0
     public: bytes = b""
+    stencil: bytes = b""
+    extras: Extras = NO_EXTRAS
 
 
 class CoordinatorMachine:
@@ -77,8 +83,11 @@ class CoordinatorMachine:
             return
         if self._query is None:
             self._asked_at = time.monotonic()
-        base, before = self._held
-        kept, fresh = changes(request.rows, before)
+        if request.stencil:  # A party takes only its own variables from it, and so holds no rows.
+            base, kept, fresh = 0, b"", request.stencil
+        else:
+            base, before = self._held
+            kept, fresh = changes(request.rows, before)
         spread = max(self._spreads.values())
         self._query = wire.Query(
             self._run_id,
@@ -90,8 +99,9 @@ class CoordinatorMachine:
             spread,
             request.share,
             request.stage,
+            request.extras.encode(),
         )
-        self._held = (self.round, request.rows)
+        self._held = (self.round, [] if request.stencil else request.rows)
         self._asked = set(self._holding)
         self.outbox.append((list(self._holding), self._query))
         if len(self._holding) < len(self._ready):
@@ -180,19 +190,22 @@ class CoordinatorMachine:
                 self._send_whole_query([name])
 
     def _send_whole_query(self, names: list[str]) -> None:
-        assert self._query is not None
-        kept, fresh = changes(self._held[1], [])
-        self.outbox.append((names, self._query._replace(base=0, kept=kept, fresh=fresh)))
+        query = self._query
+        assert query is not None
+        if query.base:
+            kept, fresh = changes(self._held[1], [])
+            query = query._replace(base=0, kept=kept, fresh=fresh)
+        self.outbox.append((names, query))
         self._holding.update(names)
         self._asked.update(names)
 
     def _on_answer(self, name: str, answer: wire.Answer) -> None:
-        query = self._query
-        if query is None or answer.round != query.round or answer.run != query.run:
+        query, request = self._query, self._request
+        if not (query and request) or answer.round != query.round or answer.run != query.run:
             return
         if name in self.answers or name not in self._asked:
             return
-        if len(answer.lanes) != ring.answer_size(len(self._held[1])):
+        if len(answer.lanes) != request.extras.lanes(len(request.rows)) * ring.LANE_BYTES:
             raise MalformedError("its answer has the wrong length")
         _check_spread(answer.next_spread)
         self._ready.add(name)

@@ -1,6 +1,5 @@
 """Keeps the history and the journal up to date, at moments when no party waits for it."""
 
-import time
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,15 +10,17 @@ from fedopt.coordinator.journal import Journal, StoredRound
 from fedopt.protocol.rows import changes, to_bytes
 from fedopt.solver.interface import Solver
 from fedopt.support.arrays import Floats
-
-_BATCH_SECONDS = 0.05
+from fedopt.support.batching import Batching
 
 
 class Answered(NamedTuple):
     number: int
     rows: Sequence[bytes]
-    told: Floats
+    stencil: bytes
+    table: Floats
     least: float
+    tags: Sequence[bytes]
+    queries: int
     seconds: list[float]
 
 
@@ -30,25 +31,29 @@ class Recorder:
         self._journal, self._history = journal, history
         self.pending: Answered | None = None
         self._has_unwritten = False
-        self._write_at = 0.0
+        self._commits = Batching()
+
+    @property
+    def last_rows(self) -> Sequence[bytes]:
+        return self.pending.rows if self.pending else self._history.rows
 
     def catch_up(self, solver: Solver, *, write: bool = False) -> None:
         if answered := self.pending:
             self.pending = None
             self._add(answered, solver.radius)
-        if self._has_unwritten and (write or time.monotonic() >= self._write_at):
-            self._has_unwritten, self._write_at = False, time.monotonic() + _BATCH_SECONDS
+        if self._has_unwritten and (write or self._commits.is_due()):
+            self._has_unwritten = False
             self._journal.facts.best = np.asarray(solver.result()["x"], dtype=float).tolist()
             write = True
         if write:
             self._journal.flush()
 
     def _add(self, answered: Answered, radius: float) -> None:
-        number, rows, told, least, seconds = answered
+        number, rows, stencil, table, least, tags, queries, seconds = answered
         history = self._history
-        kept, fresh = changes(rows, history.rows)
-        history.add(rows, fresh, told, least)
-        stored = StoredRound(number, kept, fresh, to_bytes(told), least)
+        kept, fresh = (b"", stencil) if stencil else changes(rows, history.rows)
+        stored = StoredRound(number, kept, fresh, to_bytes(table), least, b"".join(tags), queries)
+        history.add(rows, table, stored)
         self._journal.add_round(
             stored, history.nfev, radius, history.improvement, to_bytes(seconds)
         )

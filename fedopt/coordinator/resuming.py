@@ -11,13 +11,16 @@ from scipy.optimize import OptimizeResult
 
 from fedopt.coordinator.history import History
 from fedopt.coordinator.journal import Facts, Journal
+from fedopt.coordinator.measures import Measures
 from fedopt.coordinator.solvers import make_solver
 from fedopt.errors import SetupError, StateError
 from fedopt.objectives.identity import fingerprint
 from fedopt.privacy.entropy import Entropy
+from fedopt.protocol.extras import TAG_BYTES
 from fedopt.protocol.messages import NONCE_BYTES
 from fedopt.protocol.offers import Offer
-from fedopt.protocol.rows import from_bytes, rebuild, split, to_bytes
+from fedopt.protocol.rows import as_rows, from_bytes, rebuild, split
+from fedopt.protocol.stencils import stencil_rows
 from fedopt.solver.interface import Solver, Status
 from fedopt.study.terms import Kind, Study, differences
 from fedopt.support.limits import MAX_POINTS_PER_ROUND
@@ -28,6 +31,7 @@ log = logging.getLogger("fedopt.coordinator")
 def adopt(journal: Journal, study: Study, entropy: Entropy) -> None:
     """Starts a run in an empty journal, or checks that the one in it is this study's."""
     code = [fingerprint(part) if part else "" for part in (study.public, study.method)]
+    code += [fingerprint(each.function) for each in study.constraints if each.function]
     if journal.facts.terms and (change := _change(journal, study, code)):
         if journal.last_round():
             raise StateError(
@@ -51,7 +55,7 @@ def adopt(journal: Journal, study: Study, entropy: Entropy) -> None:
 
 def _change(journal: Journal, study: Study, code: list[str]) -> str:
     if code != journal.facts.code:
-        return "the code of the public function or of the method is not the same"
+        return "the code of the public function, a constraint or the method is not the same"
     return differences(study.terms(), journal.facts.terms, "in the journal")
 
 
@@ -63,23 +67,29 @@ def asked_rows(solver: Solver, study: Study) -> list[bytes]:
             f"ask() must give 1 to {MAX_POINTS_PER_ROUND} rows of {size} numbers, not shape "
             f"{points.shape}."
         )
-    return split(to_bytes(points + 0.0), 8 * size)  # Adding 0 makes -0 and 0 one point.
+    return as_rows(points + 0.0)  # Adding 0 makes -0 and 0 one point.
 
 
-def replay(journal: Journal, study: Study, offers: Sequence[Offer], history: History) -> Solver:
+def replay(
+    journal: Journal, study: Study, offers: Sequence[Offer], history: History, measures: Measures
+) -> Solver:
     """A solver that has been told every round in the journal.
 
     Another release or another processor may ask for other points. The search then starts afresh
     from the best point so far.
     """
-    restart = journal.facts.restart
-    solver, in_step = make_solver(study, offers, restart["x"]), True
+    restart, size = journal.facts.restart, len(study.variables)
+    solver, in_step = make_solver(study, offers, restart["x"], measures), True
     for stored in journal.rounds():
-        rows = rebuild(stored.kept, stored.fresh, history.rows, 8 * len(study.variables))
-        told = from_bytes(stored.told)
-        if study.kind == Kind.GAME:
-            told = told.reshape(len(offers), -1)
-        history.add(rows, stored.fresh, told, stored.least)
+        if stored.kept:
+            rows = rebuild(stored.kept, stored.fresh, history.rows, 8 * size)
+        else:
+            rows = stencil_rows(stored.fresh, size, range(size))
+        table = from_bytes(stored.told)
+        if study.kind == Kind.GAME or len(table) > len(rows):
+            table = table.reshape(-1, len(rows))
+        history.add(rows, table, stored)
+        told = measures.accept(rows, table, tuple(split(stored.tags, TAG_BYTES)))
         if in_step and stored.number > restart["after"]:
             in_step = not solver.done and asked_rows(solver, study) == rows
             if in_step:
@@ -88,7 +98,7 @@ def replay(journal: Journal, study: Study, offers: Sequence[Offer], history: His
         return solver
     log.warning("This solver takes other steps than the journal's, so it restarts at the best x.")
     journal.facts.restart = {"after": journal.last_round(), "x": journal.facts.best}
-    return make_solver(study, offers, journal.facts.best)
+    return make_solver(study, offers, journal.facts.best, measures)
 
 
 def stored_result(journal: Journal) -> OptimizeResult | None:

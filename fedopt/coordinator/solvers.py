@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import LinearConstraint
 
+from fedopt.coordinator.measures import Measures
 from fedopt.errors import SetupError
 from fedopt.games.bargain import Bargain
 from fedopt.games.game import define_game
@@ -31,14 +32,18 @@ _DEFAULTS = [("batch", 1), ("plain", False)]
 
 
 def make_solver(
-    study: Study, offers: Sequence[Offer] = (), start: Sequence[float] | None = None
+    study: Study,
+    offers: Sequence[Offer] = (),
+    start: Sequence[float] | None = None,
+    measures: Measures | None = None,
 ) -> Solver:
     """Without offers, the solver for exact answers, which serves to check a study."""
     for name, offer in zip(study.roster, offers, strict=False):
         if problem := objection(study, offer.noise):
             raise SetupError(f"party {name!r}: {problem}")
     _check_study(study)
-    x0 = study.start if start is None else np.array(start)
+    measures = measures or Measures(study)
+    x0 = measures.start if start is None else np.array(start)
     bounds = [(variable.lower, variable.upper) for variable in study.variables]
     if study.kind == Kind.GAME:
         return _game_solver(study, x0, bounds)

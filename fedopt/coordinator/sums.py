@@ -12,8 +12,10 @@ from fedopt.coordinator.journal import Journal
 from fedopt.errors import ObjectiveError
 from fedopt.objectives.evaluation import Evaluator, read_value
 from fedopt.privacy import ring
+from fedopt.protocol.extras import calls_in
 from fedopt.protocol.rows import from_bytes
 from fedopt.support.arrays import Floats
+from fedopt.support.batching import Batching
 
 # Below this, evaluating f first costs less than a second message to every party.
 _QUICK_SECONDS = 3e-4
@@ -30,6 +32,7 @@ class PublicFunction:
         self._evaluator, self._journal = evaluator, journal
         self._stored = journal.public_values()
         self._recent: dict[bytes, float] = {}
+        self._commits = Batching()
         self.is_quick = evaluator is None
 
     def values(self, rows: Sequence[bytes]) -> list[float]:
@@ -43,7 +46,7 @@ class PublicFunction:
                 digest = digests[new[place]]
                 self._stored[digest] = read_value(returned)
                 self._journal.add_public(digest, self._stored[digest])
-                if done < len(new):  # The last one shares the round's commit.
+                if done < len(new) and self._commits.is_due():  # The last shares the round's.
                     self._journal.flush()
         except ObjectiveError as error:
             raise ObjectiveError(f"the public function: {error}") from error.__cause__
@@ -62,11 +65,26 @@ class Reading(NamedTuple):
     sunk: bool
 
 
-def read_sum(answers: Sequence[bytes], public: Sequence[float]) -> Reading | None:
+def add_up(answers: Sequence[bytes]) -> bytes | None:
     """None if the masks do not cancel."""
     lanes = ring.combine(len(answers[0]), answers)
-    if not ring.checks_out(lanes):
-        return None
+    return None if calls_in(lanes) is None else lanes
+
+
+def cost_lanes(lanes: bytes, points: int) -> bytes:
+    """An answer or a sum, less what version 2 adds."""
+    if len(lanes) == ring.answer_size(points):
+        return lanes
+    return lanes[: points * ring.LANE_BYTES] + lanes[-ring.LANE_BYTES :]
+
+
+def read_sum(answers: Sequence[bytes], public: Sequence[float]) -> Reading | None:
+    """None if the masks do not cancel."""
+    lanes = add_up(answers)
+    return None if lanes is None else read_costs(lanes, public)
+
+
+def read_costs(lanes: bytes, public: Sequence[float]) -> Reading:
     totals = ring.unpack(lanes)
     if any(public):
         pairs = zip(totals, map(ring.to_fixed, public), strict=True)
@@ -76,9 +94,7 @@ def read_sum(answers: Sequence[bytes], public: Sequence[float]) -> Reading | Non
     return Reading(np.array(above), least, sunk)
 
 
-def read_separately(answers: Sequence[bytes]) -> Reading | None:
+def read_separately(answers: Sequence[bytes]) -> Reading:
     """A game's values: one row for each player, less the least of that row."""
-    if not all(map(ring.checks_out, answers)):
-        return None
     told = np.array([ring.above_least(ring.unpack(lanes))[0] for lanes in answers])
     return Reading(told, math.nan, any(map(ring.reports_sinking, answers)))

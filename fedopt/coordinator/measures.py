@@ -1,0 +1,85 @@
+"""What a run measures at each point besides the cost, and how the solver is told of it."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy.optimize import LinearConstraint, NonlinearConstraint
+
+from fedopt.coordinator.sums import point_digest
+from fedopt.protocol.extras import is_equality
+from fedopt.protocol.rows import as_points, to_bytes
+from fedopt.solver.parts.constraints import Constraints, Readings
+from fedopt.solver.public_constraints import PublicConstraints, Total
+from fedopt.study.terms import Constraint, Kind, Study
+from fedopt.support.arrays import Floats
+
+
+class Measures:
+    """A round's *table* has a row of costs, then the totals, the levels and the own constraints.
+
+    Without any of those it is just the costs. The journal keeps it, so a replay measures nothing.
+    `start` is the study's, moved inside the linear constraints.
+    """
+
+    def __init__(self, study: Study) -> None:
+        self._names = study.totals
+        self._limited = [self._names.index(each.total) for each in study.constraints if each.total]
+        self._public: PublicConstraints | None = None
+        self.start, self.constraints = study.start, Constraints.none(len(study.variables))
+        if study.constraints and study.kind != Kind.GAME:
+            bounds = [(variable.lower, variable.upper) for variable in study.variables]
+            self._public = PublicConstraints([*map(_form, study.constraints)], study.start, bounds)
+            self.start, self.constraints = self._public.start, self._public.constraints
+        self._totals: dict[bytes, Floats] = {}
+        self._units = np.zeros(0)
+        self.tags: tuple[bytes, ...] = ()
+
+    def table(
+        self, rows: Sequence[bytes], costs: Floats, totals: list[Floats], own: list[Floats]
+    ) -> Floats:
+        """`totals` is empty in a run that may not ask for them."""
+        if not (self._names or own or len(self.constraints.level_lower)):
+            return costs
+        sums = np.array(totals) if totals else np.full((len(self._names), len(rows)), np.nan)
+        levels = np.zeros((0, len(rows)))
+        if self._public:
+            levels = self._public.levels(as_points(rows), sums[self._limited])
+        return np.vstack([costs, sums, levels, *own])
+
+    def accept(
+        self, rows: Sequence[bytes], table: Floats, tags: tuple[bytes, ...]
+    ) -> Floats | Readings:
+        """Takes note of a round, and returns what the solver is told."""
+        self.tags, count = tags, len(self.constraints.level_lower)
+        if not (self._names or tags or count):
+            return table
+        costs, totals, levels, own = np.split(table, np.cumsum([1, len(self._names), count]))
+        if self._names:
+            self._totals.update(zip(map(point_digest, rows), totals.T, strict=True))
+        if not (tags or count):
+            return np.array(costs[0])
+        own, is_equal = self._in_units(own), np.array([*map(is_equality, tags)], dtype=bool)
+        return Readings(np.array(costs[0]), np.array(levels), own[is_equal], own[~is_equal])
+
+    def totals_at(self, x: Floats) -> dict[str, float]:
+        """NaN at a point that has not been answered."""
+        found = self._totals.get(point_digest(to_bytes(x + 0.0)), [math.nan] * len(self._names))
+        return dict(zip(self._names, map(float, found), strict=True))
+
+    def _in_units(self, own: Floats) -> Floats:
+        """A party's scale may be anything. A row's unit is its size when it first has one."""
+        own = np.where(np.isfinite(own), own, np.nan)
+        units = np.concatenate([self._units, np.zeros(len(own) - len(self._units))])
+        self._units = np.where(units > 0, units, np.abs(np.nan_to_num(own)).max(axis=1))
+        return own / np.where(self._units > 0, self._units, 1.0)[:, None]
+
+
+def _form(constraint: Constraint) -> Any:
+    coefficients, lower, upper, keep_feasible, function, total = constraint
+    if total:
+        return Total(lower, upper)
+    if function:
+        return NonlinearConstraint(function, lower, upper)
+    return LinearConstraint(np.array(coefficients), lower, upper, keep_feasible)

@@ -1,0 +1,45 @@
+"""Changes solver when the first of the parties' own constraints wakes.
+
+Until then the coordinator cannot tell that there are any, so the run is the one without them.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from fedopt.solver.interface import Solver
+from fedopt.solver.parts.constraints import Readings
+from fedopt.support.arrays import Floats
+
+
+class UntilWoken(Solver):
+    """`constrained(x, spent)` makes the next solver, when `spent` points have been evaluated."""
+
+    def __init__(self, free: Solver, constrained: Callable[[Floats, int], Solver]) -> None:
+        self._solver = free
+        self._constrained: Callable[[Floats, int], Solver] | None = constrained
+
+    @property
+    def done(self) -> bool:
+        return self._solver.done
+
+    @property
+    def radius(self) -> float:
+        return self._solver.radius
+
+    def ask(self) -> Floats:
+        return self._solver.ask()
+
+    def tell(self, values: Floats | Readings) -> None:
+        if self._constrained and isinstance(values, Readings):
+            asked, so_far = self._solver.ask(), self._solver.result()
+            spent = so_far.nfev + len(asked) if so_far.nfev else 0
+            # No point so far broke anything, so the best of them is a feasible start.
+            self._solver, self._constrained = self._constrained(so_far.x, spent), None
+            if not np.array_equal(asked, self._solver.ask()):
+                return
+        self._solver.tell(values)
+
+    def result(self) -> OptimizeResult:
+        return self._solver.result()
