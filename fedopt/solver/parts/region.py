@@ -34,6 +34,12 @@ class Region(NamedTuple):
             or np.count_nonzero((x < self.lower) | (x > self.upper))
         )
 
+    def excess(self, x: Floats) -> Floats:
+        """How far x, or each row of several, is beyond each row's limits; 0 within them."""
+        used = x.dot(self.matrix.T)
+        beyond: Floats = np.maximum(np.maximum(self.row_lower - used, used - self.row_upper), 0.0)
+        return beyond
+
     def clip(self, points: Floats) -> Floats:
         """Into the box. The rows are not looked at."""
         return np.clip(points, self.lower, self.upper)

@@ -1,6 +1,7 @@
 """The trust-region subproblem (the paper's TRSAPP), with linear limits on the step."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dposv, dsyevd, dtrtrs
@@ -92,32 +93,62 @@ def _eigen_step(gradient: Floats, hessian: Floats, radius: float) -> Floats:
 
 
 def _active_set_step(gradient: Floats, hessian: Floats, radius: float, limits: Region) -> Floats:
-    """Walks from face to face of the limits, and returns the lowest point of the walk."""
-    rows, lower, upper = limits.as_rows()
-    norms = np.sqrt(np.einsum("ij,ij->i", rows, rows))
-    rows, lower, upper = rows / norms[:, None], lower / norms, upper / norms
-    # +1 or -1 for a row held at its upper or lower limit. Those reached already start held.
-    sides = (upper <= 0).astype(float) - (lower >= 0)
+    faces = Faces.of(*limits.as_rows())
+    # Those reached already start held.
+    sides = (faces.upper <= 0).astype(float) - (faces.lower >= 0)
     sides[len(gradient) :] = 0
-    step = best = np.zeros_like(gradient)
-    least, releases = 0.0, len(rows)
+    return walk_faces(gradient, hessian, radius, faces, np.zeros_like(gradient), sides)[0]
+
+
+class Faces(NamedTuple):
+    """Limits on a step, as rows of length 1."""
+
+    rows: Floats
+    lower: Floats
+    upper: Floats
+    # The angle within which each row is known. That near to the held rows, it repeats them.
+    doubts: Floats | float = 0.0
+
+    @classmethod
+    def of(cls, rows: Floats, lower: Floats, upper: Floats) -> "Faces":
+        """From rows of any length. One of length 0 holds nothing back."""
+        norms = np.sqrt(np.einsum("ij,ij->i", rows, rows))
+        if not norms.all():
+            return cls.of(rows[norms > 0], lower[norms > 0], upper[norms > 0])
+        return cls(rows / norms[:, None], lower / norms, upper / norms)
+
+
+def walk_faces(
+    gradient: Floats, hessian: Floats, radius: float, faces: Faces, step: Floats, sides: Floats
+) -> tuple[Floats, Floats]:
+    """Walks from `step` from face to face. Returns the lowest point, and the sides held there.
+
+    `sides` is +1 or -1 for a row held at its upper or lower limit. Held rows are independent.
+    """
+    rows, lower, upper, doubts = faces
+    best, least = (step, sides.copy()), float(step.dot(gradient + 0.5 * hessian.dot(step)))
+    releases, sides = len(rows), sides.copy()
     for _ in range(3 * len(rows) + 3):
         held = sides.nonzero()[0]
-        target = _face_step(gradient, hessian, radius, rows[held], step)
+        target, basis = _face_step(gradient, hessian, radius, rows[held], step)
         now, moves = rows.dot(step), rows.dot(target - step)
         room = np.where(moves > 0, upper, lower) - now
         moving = (sides == 0) & (np.abs(moves) > 1e-12 * radius)
+        if isinstance(doubts, np.ndarray):
+            moving &= np.linalg.norm(rows.dot(basis), axis=1) > doubts
         shares = np.divide(room, moves, out=np.full(len(rows), np.inf), where=moving)
         blocker = shares.argmin()
         step = step + min(max(shares[blocker], 0.0), 1.0) * (target - step)
         slope = gradient + hessian.dot(step)
         value = 0.5 * step.dot(gradient + slope)
-        if value < least:
-            best, least = step, value
         if shares[blocker] < 1:
             sides[blocker] = np.sign(moves[blocker])
+        if value <= least:
+            best, least = (step, sides.copy()), value
+        if shares[blocker] < 1:
             continue
-        forces = _holding_forces(slope, step, radius, rows[held] * sides[held, None])
+        forces = holding_forces(slope, step, radius, rows[held] * sides[held, None])
+        forces[upper[held] <= lower[held]] = 0.0  # An equality may pull either way.
         if not releases or not held.size or forces.min() >= 0:
             break
         sides[held[forces < 0.5 * forces.min()]] = 0
@@ -127,22 +158,21 @@ def _active_set_step(gradient: Floats, hessian: Floats, radius: float, limits: R
 
 def _face_step(
     gradient: Floats, hessian: Floats, radius: float, held: Floats, step: Floats
-) -> Floats:
-    """The best step that agrees with `step` along the rows `held`."""
+) -> tuple[Floats, Floats]:
+    """The best step that agrees with `step` along the rows `held`, and the face's own axes."""
     if not len(held):
-        return _ball_step(gradient, hessian, radius)
+        return _ball_step(gradient, hessian, radius), np.eye(len(step))
     basis = np.linalg.qr(held.T, mode="complete")[0][:, len(held) :]
     foot: Floats = step - basis.dot(step.dot(basis))
     room = radius * radius - foot.dot(foot)
     if not basis.size or room <= 0:
-        return step
+        return step, basis
     slope = (gradient + hessian.dot(foot)).dot(basis)
     within = _ball_step(slope, basis.T.dot(hessian).dot(basis), math.sqrt(room))
-    target: Floats = foot + basis.dot(within)
-    return target
+    return foot + basis.dot(within), basis
 
 
-def _holding_forces(slope: Floats, step: Floats, radius: float, normals: Floats) -> Floats:
+def holding_forces(slope: Floats, step: Floats, radius: float, normals: Floats) -> Floats:
     """The Lagrange multiplier of each outward normal. A negative one holds the step back."""
     count = len(normals)
     if step.dot(step) > 0.98 * radius * radius:

@@ -1,0 +1,100 @@
+"""Quadratic models of a cost and its constraints, and one number that ranks points under them."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fedopt.support.arrays import Floats
+
+# A row's scale is kept until it is wrong by this factor, so that the merit seldom changes.
+_STALE = 2.0
+
+
+class LocalProblem(NamedTuple):
+    """Minimise g·d + ½ d·H·d, while each row's c + J·d + ½ d·C·d is between its limits."""
+
+    gradient: Floats
+    hessian: Floats
+    values: Floats
+    jacobian: Floats
+    curvatures: Floats  # One Hessian for each row.
+    lower: Floats
+    upper: Floats
+    # The relative error of each row's slope. Rows that near to parallel are taken as repeats.
+    doubts: Floats | float = 1e-7
+
+    def rise(self, step: Floats) -> float:
+        return float(step.dot(self.gradient + 0.5 * self.hessian.dot(step)))
+
+    def rows(self, step: Floats) -> Floats:
+        rows: Floats = self.values + (self.jacobian + 0.5 * (self.curvatures @ step)).dot(step)
+        return rows
+
+    def lagrangian(self, multipliers: Floats) -> Floats:
+        """Its Hessian."""
+        used = multipliers.nonzero()[0]
+        bend = multipliers[used].dot(self.curvatures[used].reshape(-1, self.hessian.size))
+        hessian: Floats = self.hessian + bend.reshape(self.hessian.shape)
+        return hessian
+
+    def seen_from(self, step: Floats, measured: Floats) -> LocalProblem:
+        """The same models around the end of `step`, where the rows proved to be `measured`.
+
+        Its step is the second-order correction.
+        """
+        return self._replace(
+            gradient=self.gradient + self.hessian.dot(step),
+            values=measured,
+            jacobian=self.jacobian + self.curvatures @ step,
+        )
+
+    def row_scales(self, radius: float) -> Floats:
+        """About how fast each row changes, so that a violation over its scale is a distance."""
+        broken = np.abs(self.values - np.clip(self.values, self.lower, self.upper))
+        bends = np.sqrt(np.einsum("ijk,ijk->i", self.curvatures, self.curvatures))
+        scales = np.linalg.norm(self.jacobian, axis=1) + np.sqrt(broken * bends) / 4
+        scales += 0.1 * radius * bends
+        return np.where(scales > 0, scales, np.where(broken > 0, broken, 1.0))
+
+
+class Merit(NamedTuple):
+    """cost + penalty · ‖violations / scales‖. It compares the points of one round.
+
+    The penalty and the multipliers are on the cost's scale, and `rescaled` follows that to another
+    round. Multiplying the cost or a row by a positive number then changes no decision.
+    """
+
+    lower: Floats
+    upper: Floats
+    scales: Floats
+    multipliers: Floats  # Positive at an upper limit, and negative at a lower one.
+    penalty: float
+
+    @classmethod
+    def of(cls, problem: LocalProblem, radius: float, before: Merit | None = None) -> Merit:
+        """Carries on from `before`, whose rows must be the problem's first."""
+        scales, multipliers = problem.row_scales(radius), np.zeros(len(problem.values))
+        if before is None:
+            return cls(problem.lower, problem.upper, scales, multipliers, 0.0)
+        count = len(before.scales)
+        multipliers[:count] = before.multipliers
+        is_fresh = np.abs(np.log(scales[:count] / before.scales)) < np.log(_STALE)
+        scales[:count] = np.where(is_fresh, before.scales, scales[:count])
+        return cls(problem.lower, problem.upper, scales, multipliers, before.penalty)
+
+    def rescaled(self, factor: float) -> Merit:
+        return self._replace(multipliers=factor * self.multipliers, penalty=factor * self.penalty)
+
+    def distances(self, rows: Floats) -> Floats:
+        """The signed violations over their scales. `rows` has a column for each point, if many."""
+        distances: Floats = (rows.T - np.clip(rows.T, self.lower, self.upper)) / self.scales
+        return distances
+
+    def violation(self, rows: Floats) -> Floats:
+        violation: Floats = np.sqrt(np.square(self.distances(rows)).sum(axis=-1))
+        return violation
+
+    def __call__(self, cost: Floats | float, rows: Floats) -> Floats:
+        return cost + self.penalty * self.violation(rows)
