@@ -8,7 +8,15 @@ import traceback
 from collections.abc import Sequence
 
 from fedopt.cli.arguments import build_parser
-from fedopt.cli.terminal import Outcome, StoppedError, jsonable, showing_logs, stop_on_signals
+from fedopt.cli.terminal import (
+    Outcome,
+    StoppedError,
+    jsonable,
+    reserve_stdout,
+    show,
+    showing_logs,
+    stop_on_signals,
+)
 from fedopt.errors import FedoptError, ObjectiveError
 
 
@@ -16,7 +24,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = vars(build_parser().parse_args(argv))
     module, function = arguments.pop("handler").split(":")
     as_json, quiet = arguments.pop("json"), arguments.pop("quiet")
-    problem = ""
+    problem, stdout = "", reserve_stdout() if argv is None else sys.stdout
     try:
         # Only the result goes to stdout, whatever an objective prints.
         with stop_on_signals(), showing_logs(quiet), contextlib.redirect_stdout(sys.stderr):
@@ -29,10 +37,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     except StoppedError as stop:
         problem, code = "stopped. The same command resumes a coordinator or a party.", stop.code
     if problem:
-        print(f"fedopt: {problem}", file=sys.stderr)
+        show(f"fedopt: {problem}", sys.stderr)
         outcome = Outcome("", {"error": problem, "exit_code": code}, code)
     if as_json:
-        print(json.dumps(jsonable(outcome.data), indent=2))
+        show(json.dumps(jsonable(outcome.data), indent=2), stdout)
     elif outcome.text:
-        print(outcome.text)
+        show(outcome.text, stdout)
     return outcome.code

@@ -1,6 +1,7 @@
 """The terminal's side of a command: its outcome, its log lines, and Ctrl-C."""
 
 import contextlib
+import functools
 import io
 import logging
 import math
@@ -12,8 +13,8 @@ import sys
 import threading
 import time
 import warnings
-from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple, TextIO
 
 _GRACE_SECONDS = 3.0
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
@@ -44,6 +45,29 @@ def jsonable(value: Any) -> Any:
     return value if isinstance(value, str | int | None) else str(value)
 
 
+def reserve_stdout() -> TextIO:
+    """Standard output, for the result alone. Children and C libraries get standard error instead.
+
+    It is never given back, since they may print as late as the exit.
+    """
+    try:
+        reserved = os.fdopen(
+            os.dup(1), "w", encoding=sys.stdout.encoding, errors="backslashreplace"
+        )
+        os.dup2(2, 1)
+    except (OSError, AttributeError):  # One of the two is closed.
+        return sys.stdout
+    return reserved
+
+
+def show(text: str, stream: TextIO) -> None:
+    """A reader that has seen enough, such as `head`, is no error."""
+    try:
+        print(text, file=stream, flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())  # The exit flushes again.
+
+
 @contextlib.contextmanager
 def stop_on_signals() -> Iterator[None]:
     """Raises StoppedError, and ends the process anyway if an objective sits on it for long."""
@@ -62,15 +86,46 @@ def stop_on_signals() -> Iterator[None]:
 
     before = {number: signal.signal(number, stop) for number in _STOP_SIGNALS}
     wakeup = signal.set_wakeup_fd(notifier.fileno(), warn_on_full_buffer=False)
+
+    def restore() -> None:
+        signal.set_wakeup_fd(wakeup)
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
     threading.Thread(target=insist, daemon=True).start()
+    _after_fork().append(restore)
     try:
         yield
     finally:
         done.set()
-        signal.set_wakeup_fd(wakeup)
+        _after_fork().remove(restore)
+        restore()
         notifier.close()
-        for number, handler in before.items():
-            signal.signal(number, handler)
+
+
+@functools.cache
+def _after_fork() -> list[Callable[[], None]]:
+    """What a forked child runs first, before any signal can reach it.
+
+    A pool ends its workers with SIGTERM. With our handlers, they would pass that on to us.
+    """
+    steps: list[Callable[[], None]] = []
+    forking = threading.local()
+
+    def block() -> None:
+        forking.mask = signal.pthread_sigmask(signal.SIG_BLOCK, _STOP_SIGNALS)
+
+    def unblock() -> None:
+        signal.pthread_sigmask(signal.SIG_SETMASK, forking.mask)
+
+    def start_child() -> None:
+        while steps:
+            steps.pop()()
+        unblock()
+
+    if sys.platform != "win32":
+        os.register_at_fork(before=block, after_in_parent=unblock, after_in_child=start_child)
+    return steps
 
 
 class _Lines(logging.Handler):

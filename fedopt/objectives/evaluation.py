@@ -2,22 +2,16 @@
 
 import concurrent.futures as futures
 import contextlib
-import os
-import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from fedopt.errors import ObjectiveError, SetupError
-from fedopt.objectives.logs import objective_log_level, show_objective_logs
+from fedopt.errors import FedoptError, LinkError, ObjectiveError
+from fedopt.objectives.executors import call_in_worker, dask_client, local_workers
 from fedopt.support.arrays import Floats, as_real
 
-_BLAS_SETTINGS = (
-    "OMP_NUM_THREADS",
-    "OPENBLAS_NUM_THREADS",
-    "MKL_NUM_THREADS",
-    "VECLIB_MAXIMUM_THREADS",
-)
+_EXECUTOR_STOPPED = ("CancelledError", "ClosedClientError", "CommClosedError")
+_WORKER_DIED = ("BrokenProcessPool", "TerminatedWorkerError", "KilledWorker")
 
 
 def read_value(returned: Any) -> float:
@@ -41,7 +35,7 @@ class Vectorised(ABC):
 
 
 class Evaluator:
-    """Yields (index, returned) as each point finishes. Any failure becomes an ObjectiveError."""
+    """Yields (index, returned) as each point finishes. A failure becomes a FedoptError."""
 
     def __init__(
         self, objective: Callable[..., Any], executor: futures.Executor | None = None
@@ -57,7 +51,20 @@ class Evaluator:
             else:
                 yield from enumerate(map(self._objective, points))
         except (Exception, SystemExit) as error:
-            raise ObjectiveError(f"the objective raised {type(error).__name__}: {error}") from error
+            raise self._explain(error) from error
+
+    def _explain(self, error: BaseException) -> FedoptError:
+        kind = type(error).__name__  # By name, since Dask may not be installed.
+        if self._executor is not None and kind in _EXECUTOR_STOPPED:
+            return LinkError(
+                "the Dask scheduler, or other executor, has stopped or cannot be reached. Start it "
+                "again, then run the same command to resume."
+            )
+        if self._executor is not None and kind in _WORKER_DIED:
+            return ObjectiveError(
+                "a worker process died. The objective may have crashed or run out of memory."
+            )
+        return ObjectiveError(f"the objective raised {kind}: {error}")
 
     def _in_parallel(
         self, executor: futures.Executor, points: Sequence[Floats]
@@ -88,76 +95,9 @@ def open_evaluator(
     if executor is not None or (workers == 1 and dask is None):
         yield Evaluator(objective, executor)
     elif dask is not None:
-        with _dask_client(dask) as client:
+        with dask_client(dask) as client:
             # Not "pure": Dask would otherwise hash the objective, table and all, for every point.
             yield Evaluator(objective, client.get_executor(pure=False))
     else:
-        with _local_workers(objective, workers) as pool:
-            yield Evaluator(_call_in_worker, pool)
-
-
-def thread_settings(processes: int) -> dict[str, str]:
-    """Environment variables that keep the BLAS threads of several processes from fighting."""
-    threads = str(max((os.cpu_count() or 1) // processes, 1))
-    return {name: os.environ.get(name, threads) for name in _BLAS_SETTINGS}
-
-
-def _dask_client(address: str) -> Any:
-    try:
-        from distributed import Client
-    except ImportError:
-        raise SetupError('a Dask scheduler needs the dask extra: pip install ".[dask]"') from None
-    try:
-        return Client(address, timeout=10, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise SetupError(f"cannot reach the Dask scheduler at {address}: {error}") from None
-
-
-@contextlib.contextmanager
-def _local_workers(objective: Callable[..., Any], workers: int) -> Iterator[futures.Executor]:
-    import multiprocessing
-
-    from fedopt.objectives.pickling import for_child
-
-    # Fresh interpreters: a fork would inherit the sockets.
-    pool = futures.ProcessPoolExecutor(
-        workers,
-        mp_context=multiprocessing.get_context("spawn"),
-        initializer=_start_worker,
-        initargs=(for_child(objective, objective), workers, objective_log_level()),
-    )
-    try:
-        yield pool
-    finally:
-        # An evaluation may take hours, and before Python 3.14 no public call ends one.
-        for process in list((pool._processes or {}).values()):
-            process.kill()
-        pool.shutdown(cancel_futures=True)
-
-
-_worker_objective: list[Callable[..., Any]] = []
-
-
-def _start_worker(pickled: bytes, workers: int, log_level: int) -> None:
-    import multiprocessing
-    import pickle
-    import signal
-
-    from threadpoolctl import threadpool_limits
-
-    def follow_parent() -> None:
-        parent = multiprocessing.parent_process()
-        assert parent is not None
-        parent.join()
-        os._exit(1)
-
-    signal.signal(signal.SIGINT, lambda *_: None)  # Ctrl-C is the party's to handle.
-    threading.Thread(target=follow_parent, daemon=True).start()
-    show_objective_logs(log_level, "worker: ")
-    os.environ.update(thread_settings(workers))
-    threadpool_limits(max((os.cpu_count() or 1) // workers, 1))
-    _worker_objective.append(pickle.loads(pickled))
-
-
-def _call_in_worker(x: Floats) -> Any:
-    return _worker_objective[0](x)
+        with local_workers(objective, workers) as pool:
+            yield Evaluator(call_in_worker, pool)

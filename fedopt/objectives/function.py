@@ -1,8 +1,6 @@
 """A Python function that a settings file names."""
 
 import functools
-import importlib.util
-import sys
 import traceback
 import types
 from collections.abc import Callable
@@ -12,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from fedopt.errors import SetupError
+from fedopt.objectives.files import import_file
 from fedopt.objectives.identity import digest, ingredients
 from fedopt.support.settings import Section, suggest
 
@@ -37,7 +36,7 @@ class FileFunction:
     @functools.cached_property
     def function(self) -> Callable[..., Any]:
         try:
-            module = _import_file(self._path, self._source())
+            module = _import_once(self._path, self._source())
         except SetupError:
             raise
         except Exception as error:
@@ -75,13 +74,5 @@ def load_function(section: Section, key: str) -> FileFunction:
 
 
 @functools.cache
-def _import_file(path: Path, source: bytes) -> types.ModuleType:
-    # Two parties' files may share a name, so the module is named after the whole path.
-    name = f"_fedopt_{digest([bytes(path)])[:12]}"
-    spec = importlib.util.spec_from_file_location(name, path)
-    assert spec is not None
-    module = sys.modules[name] = importlib.util.module_from_spec(spec)
-    if str(path.parent) not in sys.path:
-        sys.path.append(str(path.parent))
-    exec(compile(source, path, "exec", dont_inherit=True), vars(module))
-    return module
+def _import_once(path: Path, _source: bytes) -> types.ModuleType:
+    return import_file(path)

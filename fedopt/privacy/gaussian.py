@@ -1,9 +1,11 @@
 """Record-level (ε, δ)-differential privacy. OpenDP draws the noise and converts the budget."""
 
+import contextlib
 import functools
 import math
 import numbers
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -16,6 +18,7 @@ from fedopt.privacy.ring import FRACTION_BITS
 _ROUND_UP = 1 + 1e-12
 # OpenDP's conversion overflows not far above this, so a simpler, looser bound takes over.
 _LARGEST_OPENDP_RHO = 1e4
+_FEATURES_LOCK = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -97,17 +100,18 @@ class Gaussian:
 
 def discrete_gaussian(scale: float) -> Any:
     """OpenDP's measurement that adds exact discrete Gaussian noise to a list of integers."""
-    opendp = _opendp()
-    integers = opendp.domains.vector_domain(opendp.domains.atom_domain(T="i64"))
-    return opendp.measurements.make_gaussian(integers, opendp.metrics.l2_distance(T="i64"), scale)
+    with _opendp() as opendp:
+        integers = opendp.domains.vector_domain(opendp.domains.atom_domain(T="i64"))
+        distance = opendp.metrics.l2_distance(T="i64")
+        return opendp.measurements.make_gaussian(integers, distance, scale)
 
 
 def _epsilon(rho: float, delta: float) -> float:
     if rho > _LARGEST_OPENDP_RHO:
         return rho + 2 * math.sqrt(-rho * math.log(delta))
     measurement = discrete_gaussian(1 / math.sqrt(2 * rho))
-    profile = _opendp().combinators.make_zCDP_to_approxDP(measurement).map(1)
-    return float(profile.epsilon(delta))
+    with _opendp() as opendp:
+        return float(opendp.combinators.make_zCDP_to_approxDP(measurement).map(1).epsilon(delta))
 
 
 @functools.cache
@@ -122,7 +126,9 @@ def _largest_rho(epsilon: float, delta: float) -> float:
     return low
 
 
-def _opendp() -> Any:
+@contextlib.contextmanager
+def _opendp() -> Iterator[Any]:
+    """OpenDP with its "contrib" features, which are then left as the user had them."""
     try:
         import opendp.combinators
         import opendp.domains
@@ -133,8 +139,11 @@ def _opendp() -> Any:
         raise SetupError(
             'Gaussian privacy needs OpenDP. Install the dp extra: pip install ".[dp]"'
         ) from None
-    opendp.mod.enable_features("contrib")
-    return opendp
+    with _FEATURES_LOCK, contextlib.ExitStack() as stack:
+        if "contrib" not in opendp.mod.GLOBAL_FEATURES:
+            opendp.mod.enable_features("contrib")
+            stack.callback(opendp.mod.disable_features, "contrib")
+        yield opendp
 
 
 def _is_a(value: object, kind: type) -> bool:

@@ -28,6 +28,7 @@ from fedopt.simulation.child import Job
 from fedopt.simulation.processes import PartyProcess
 from fedopt.study.terms import Study
 from fedopt.support.database import sole_use
+from fedopt.support.descriptors import make_room_for
 from fedopt.transport.hub import Hub
 from fedopt.transport.keys import KEY_BYTES, public_key
 from fedopt.transport.sockets import Address
@@ -51,6 +52,7 @@ def run_locally(
     roster = {name: public_key(key) for name, key in keys.items()}
     study = dataclasses.replace(study, roster=roster, coordinator_key=public_key(own_key))
     children: dict[str, PartyProcess] = {}
+    make_room_for(len(roster), files_each=4)  # A connection and three pipes.
 
     def watch() -> None:
         for child in children.values():
@@ -66,8 +68,9 @@ def run_locally(
             executor=executor, callback=callback, observer=observer, watch=watch, entropy=entropy
         )
         coordinator = Coordinator(study, hub, record, controls)
+        company = sum(party.workers for party in parties)
         for name in roster:
-            process = PartyProcess(name, company=len(roster))
+            process = PartyProcess(name, company)
             children[name] = stack.enter_context(contextlib.closing(process))
         copy = study.for_parties(str(hub.address))
         for name, child in children.items():

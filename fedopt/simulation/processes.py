@@ -11,12 +11,14 @@ from typing import Any
 
 from fedopt import errors
 from fedopt.errors import ObjectiveError
-from fedopt.objectives.evaluation import thread_settings
+from fedopt.objectives import files
+from fedopt.objectives.executors import thread_settings
 from fedopt.simulation.child import Job
 
 # Not multiprocessing, which would run a script without a __main__ guard a second time.
 _BOOT = (
-    "import json, sys; sys.path[:] = json.loads(sys.argv.pop());"
+    "import json, sys; sys.path[:], folders = json.loads(sys.argv.pop());"
+    "from fedopt.objectives import files; files.folders += folders;"
     "from fedopt.simulation.child import main; main()"
 )
 _EXIT_SECONDS = 10.0
@@ -26,7 +28,7 @@ class PartyProcess:
     def __init__(self, name: str, company: int) -> None:
         self.name = name
         self._report: dict[str, Any] | None = None
-        search_path = json.dumps([os.path.abspath(entry) for entry in sys.path])
+        search_path = json.dumps([[*map(os.path.abspath, sys.path)], files.folders])
         lifeline, self._lifeline = os.pipe()
         self._process = subprocess.Popen(
             [sys.executable, "-P", "-c", _BOOT, str(lifeline), search_path],

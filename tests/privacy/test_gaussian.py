@@ -197,11 +197,12 @@ def test_a_missing_opendp_names_the_extra(monkeypatch):
         Gaussian(0.123, 1e-6, 1).total_rho()
 
 
-def test_a_release_needs_no_scipy():
+def test_a_release_needs_no_scipy_and_leaves_opendps_features_alone():
     code = (
         "import sys; from fedopt import Gaussian; g = Gaussian(1, 1e-6, 1)\n"
         "assert 'opendp' not in sys.modules\n"
         "g.release([g.read([1.0])], g.total_rho())\n"
-        "assert not {'scipy', 'pandas'} & set(sys.modules)"
+        "assert not {'scipy', 'pandas'} & set(sys.modules)\n"
+        "assert not sys.modules['opendp.mod'].GLOBAL_FEATURES"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
