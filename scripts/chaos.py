@@ -55,13 +55,14 @@ def disturbed_run(lab, kills, rounds, chance):
 def check(folder, kills, seed):
     """Returns the number of disturbed runs, and of evaluations that a kill cut short."""
     chance = random.Random(seed)
-    with make_lab(folder / "calm") as lab:
-        lab.start_all()
-        expected = outcome(lab)
+    with make_lab(folder / "calm") as calm:
+        calm.start_all()
+        expected = outcome(calm)
     batches = [min(KILLS_PER_RUN, kills - done) for done in range(0, kills, KILLS_PER_RUN)]
     cut_short = 0
     for number, batch in enumerate(batches):
         with make_lab(folder / f"run{number}") as lab:
+            lab.take_keys(calm)
             killed = disturbed_run(lab, batch, expected["rounds"], chance)
             assert outcome(lab) == expected, f"run {number} ended differently"
             for name in lab.names:

@@ -103,6 +103,14 @@ class Lab:
     def secret_key(self, name):
         return read_key_file(self._key_file(name))
 
+    def take_keys(self, other):
+        """A party's key fixes its dither, and so the last bits of a run."""
+        for name in self.names:
+            self._key_file(name).write_bytes(other._key_file(name).read_bytes())
+            for reader in self.names:
+                self.edit(reader, "study.toml", self.keys[name].hex(), other.keys[name].hex())
+        self.keys = other.keys
+
     def edit(self, name, file, old, new):
         text = self.path(name, file).read_text()
         assert old in text, f"{old!r} is not in {name}'s {file}"

@@ -1,6 +1,7 @@
 """How a party turns one query into lanes: evaluate, add noise, charge, mask."""
 
 import hashlib
+import math
 import struct
 from collections.abc import Mapping, Sequence
 
@@ -9,13 +10,16 @@ from fedopt.party import budget
 from fedopt.party.context import PartyContext
 from fedopt.party.ledger import Charge, Draw, Run
 from fedopt.party.points import Known, Points
+from fedopt.party.quota import Quota
 from fedopt.privacy import ring
+from fedopt.privacy.dither import within
 from fedopt.privacy.entropy import symmetric_uniform
 from fedopt.privacy.gaussian import Gaussian
+from fedopt.privacy.gaussian_clipping import lattice_exponent
 from fedopt.privacy.masks import Masks, common_draw
 from fedopt.privacy.mechanisms import Additive, Mixed, spread_at
 from fedopt.protocol.messages import MalformedError, Query
-from fedopt.protocol.offers import Noise, Offer, needs_public_values
+from fedopt.protocol.offers import Noise, Offer, any_with, needs_public_values
 from fedopt.protocol.rows import numbers
 from fedopt.study.terms import Kind
 
@@ -29,13 +33,18 @@ class Answerer:
         self,
         context: PartyContext,
         run: Run,
+        quota: Quota,
         offers: Sequence[Offer],
         masks: Masks | None,
         secret: bytes,
     ) -> None:
         self._context, self._run, self._masks, self._secret = context, run, masks, secret
         self._privacy, study = context.party.privacy, context.study
-        self._points = Points(context, run)
+        # Dither hides a term in a sum, and γ in a product. Turning masks off changes no iterate.
+        is_summed = study.kind != Kind.GAME and len(offers) > 1
+        dithered = is_summed or any_with(Noise.MIXED, offers)
+        self._quota, self._points = quota, Points(context, run, quota, dithered=dithered)
+        self._is_gaussian = isinstance(self._privacy, Gaussian)
         self._stages = BARGAINING_STAGES if study.kind == Kind.BARGAIN else len(study.weights) or 1
         self._needs_public = needs_public_values(study, offers)
         self._own_gamma = offers[context.index].own_gamma or study.kind == Kind.GAME
@@ -72,40 +81,50 @@ class Answerer:
             raise MalformedError("its spread is not the largest that was asked for")
         if not 0 <= query.stage < self._stages:
             raise MalformedError("the study has no such stage")
-        if not (0 < query.share <= 1 if isinstance(self._privacy, Gaussian) else query.share >= 0):
+        least, most = (budget.LEAST_SHARE, 1) if self._is_gaussian else (0, math.inf)
+        if not least <= query.share <= most:
             raise MalformedError("its share of the budget is out of range")
 
     def _repeat(self, query: Query, rows: Sequence[bytes], digest: bytes) -> bytes | None:
+        """The lanes that were sent under this query's mask, or None: others would unmask both."""
         draw = self._context.ledger.earlier_draw(self._run, query.round, digest)
         if draw is None or draw.lanes is not None:
             return draw and draw.lanes
         known = self._points.at(rows, query.round, query.stage)
         values = self._noisy(query, [known[row].fixed for row in rows], draw)
-        return ring.pack(values, self._context.entropy)
+        lanes = ring.pack(values, self._context.entropy)
+        return lanes if _digest_of(lanes) == draw.lanes_digest else None
 
     def _release(self, query: Query, rows: Sequence[bytes], digest: bytes) -> bytes | None:
         privacy, ledger = self._privacy, self._context.ledger
+        self._quota.check_round()
         charge = Charge()
         if isinstance(privacy, Gaussian):
             # First, since unpaid evaluations would leak their timing.
             charge = Charge(budget.gaussian_cost(privacy, ledger, self._run, query.share))
-        known = self._points.at(rows, query.round, query.stage)
         if self.awaits_public(query):
+            # Working while the coordinator evaluates f is a credit of one round, and no more.
+            if not (self._is_gaussian or ledger.has_unpaid_points):
+                self._points.at(rows, query.round, query.stage)
             return None
+        known = self._points.at(rows, query.round, query.stage)
         factor, gamma_only = self._draw_factor(query, digest)
         values, shift = [known[row].fixed for row in rows], 0
         if isinstance(privacy, Gaussian):
-            values = [*privacy.release([known[row].value for row in rows], charge.cost)]
+            released = privacy.release([known[row].value for row in rows], charge.cost)
+            # Noise on a lattice leaves the digits below it to the other parties, as rounding does.
+            step = math.ldexp(1.0, lattice_exponent(privacy.clip))
+            values = [each + within(step, self._context.entropy(32)) for each in released]
         elif privacy is not None:
             shift, charge = self._draw_shift(privacy, query, rows, known, gamma_only)
-        draw = Draw(shift, factor)
-        values = self._noisy(query, values, draw)
+        values = self._noisy(query, values, Draw(shift, factor))
         # Only these rounds hold randomness that the shift and the factor do not capture.
-        irregular = isinstance(privacy, Gaussian) or None in values
-        sunk = irregular and not isinstance(privacy, Gaussian) and _any_sunk(known)
+        irregular = self._is_gaussian or None in values
+        sunk = irregular and not self._is_gaussian and _any_sunk(known)
         lanes = ring.pack(values, self._context.entropy, sunk=sunk)
-        stored = Draw(lanes=lanes) if irregular else draw
-        ledger.charge(self._run, query.round, digest, stored, charge)
+        stored = Draw(lanes=lanes) if irregular else Draw(shift, factor, None, _digest_of(lanes))
+        points_left = self._quota.distinct_points_left
+        ledger.charge(self._run, query.round, digest, stored, charge, points_left)
         return lanes
 
     def _draw_factor(self, query: Query, digest: bytes) -> tuple[float, bool]:
@@ -165,6 +184,10 @@ class Answerer:
             None if own is None or share is None else (own + share) * top // bottom - share
             for own, share in zip(values, shares, strict=True)
         ]
+
+
+def _digest_of(lanes: bytes) -> bytes:
+    return hashlib.sha256(lanes).digest()
 
 
 def _any_sunk(known: Mapping[bytes, Known]) -> bool:

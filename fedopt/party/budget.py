@@ -10,6 +10,8 @@ from fedopt.privacy.entropy import Entropy, discrete_laplace
 from fedopt.privacy.gaussian import Gaussian
 from fedopt.privacy.mechanisms import Additive, laplace_scale, ratio_epsilon
 
+# The least part of a Gaussian run's budget that a round may cost. Its timing is not free.
+LEAST_SHARE = 1e-3
 # Shares that are meant to sum to 1 may miss it by rounding.
 _ROUNDING = 1e-6
 
@@ -54,9 +56,10 @@ def describe_budget(account: Mapping[str, Any]) -> str:
 
 def gaussian_cost(privacy: Gaussian, ledger: Ledger, run: Run, share: float) -> float:
     """The ρ of a round that spends `share` of the run's allowance, if that much is left."""
-    left = min(privacy.total_rho() - ledger.spent(RHO), run.allowance - run.spent)
+    for_run = min(run.allowance, privacy.run_rho())  # per_run may have been lowered since.
+    left = min(privacy.total_rho() - ledger.spent(RHO), for_run - run.spent)
     cost = share * run.allowance
-    if cost > left * (1 + _ROUNDING) or cost < _ROUNDING * _ROUNDING * run.allowance:
+    if cost > left * (1 + _ROUNDING):
         raise BudgetError
     return min(cost, left)
 

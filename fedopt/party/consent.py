@@ -15,6 +15,11 @@ from fedopt.solver.parts.region import Region
 from fedopt.study.terms import Kind, Study, differences
 from fedopt.support.arrays import Floats
 
+# In bytes. Parsed, JSON can take thirty times its size.
+_MOST_EXTRA_TERMS = 2**17
+# In a sweep, a party with less than this part of another's weight does not hide it.
+_LEAST_RELATIVE_WEIGHT = 1e-4
+
 
 class DeclinedError(Exception):
     """The party will not go on. Only `reason` and `where` are sent; `advice` stays local."""
@@ -26,15 +31,23 @@ class DeclinedError(Exception):
 
 
 def check_terms(study: Study, theirs: bytes) -> None:
+    ours = study.encoded_terms()
+    if theirs == ours:
+        return
+    advice = "Get the agreed study.toml, and compare fingerprints."
+    if len(theirs) > len(ours) + _MOST_EXTRA_TERMS:
+        where = "the coordinator's is far larger"
+        raise DeclinedError(Reason.STUDY_DIFFERS, f"{where.capitalize()}. {advice}", where)
     try:
-        terms = dict(json.loads(theirs))
+        terms = json.loads(theirs)
+        if not isinstance(terms, dict):
+            raise ValueError
         places = differences(study.terms(), terms, "at the coordinator")
-    except (ValueError, TypeError, RecursionError):
+        where = differences(terms, study.terms(), "at the party")
+    except (ValueError, RecursionError):
         raise MalformedError("its terms are not a JSON object") from None
     if places:
-        advice = f"{places}. Get the agreed study.toml, and compare fingerprints."
-        where = differences(terms, study.terms(), "at the party")
-        raise DeclinedError(Reason.STUDY_DIFFERS, advice, where[:500])
+        raise DeclinedError(Reason.STUDY_DIFFERS, f"{places}. {advice}", where[:500])
 
 
 def check_fit(study: Study, party: Party) -> None:
@@ -52,11 +65,27 @@ def check_fit(study: Study, party: Party) -> None:
         setting = "min_parties" if summed < policy.min_parties else "trusted"
         advice = f"The coordinator would see a sum over {summed}. Add parties, or lower {setting}."
         raise DeclinedError(Reason.TOO_FEW_PARTIES, advice)
+    _check_weights(study, party.name, policy)
     if (party.disagreement is None) == (study.kind == Kind.BARGAIN):
         advice = "A party sets disagreement when the study is a bargain, and only then."
         raise DeclinedError(Reason.UNSUITED, advice)
     if problem := objection(study, make_offer(b"", party.privacy, 1.0).noise):
         raise DeclinedError(Reason.UNSUITED, problem[0].upper() + problem[1:])
+
+
+def _check_weights(study: Study, name: str, policy: Policy) -> None:
+    own = list(study.roster).index(name)
+    for stage, weights in enumerate(study.weights, 1):
+        summed = sum(weight / weights[own] >= _LEAST_RELATIVE_WEIGHT for weight in weights)
+        is_alone = summed == 1 and policy.require_masking
+        if is_alone or summed < policy.min_parties:
+            raise DeclinedError(
+                Reason.TOO_FEW_PARTIES,
+                f"In stage {stage} the coordinator would in effect see a sum over {summed}, as the "
+                f"other weights are below {_LEAST_RELATIVE_WEIGHT:g} of this party's. Bring the "
+                "objectives to like units and the weights nearer, or accept it: set "
+                f"require_masking = false and min_parties = {summed}.",
+            )
 
 
 def check_shared_noise(privacy: Gaussian, offers: Sequence[Offer], index: int) -> None:

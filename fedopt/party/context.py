@@ -13,7 +13,10 @@ from fedopt.support.arrays import Floats
 
 @dataclass(frozen=True)
 class PartyContext:
-    """`evaluate` yields each point's index and what the objective returned, as each finishes."""
+    """`evaluate` yields each point's index and what the objective returned, as each finishes.
+
+    `dither_key` stands in for the secret key where that is thrown away after each run.
+    """
 
     study: Study
     party: Party
@@ -22,6 +25,7 @@ class PartyContext:
     ledger: Ledger
     evaluate: Callable[[Sequence[Floats]], Iterator[tuple[int, Any]]]
     entropy: Entropy
+    dither_key: bytes | None = None
 
     @property
     def index(self) -> int:

@@ -7,6 +7,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any, TypeAlias
 
 from fedopt.errors import SetupError
+from fedopt.privacy.dither import check_rounding
 from fedopt.privacy.gaussian import Gaussian
 from fedopt.privacy.mechanisms import Additive
 from fedopt.study.terms import check_name
@@ -23,17 +24,22 @@ class Policy:
         max_points: the most distinct points that it evaluates, over all runs in its ledger.
         min_parties: the fewest parties, itself included, whose sum its values may go into.
         require_masking: refuse a run in which the coordinator could read its answers.
+        answer_seconds: how long every answer takes, so that its timing hides the party's work.
     """
 
     box: Any = None
     max_points: int | None = None
     min_parties: int = 1
     require_masking: bool = True
+    answer_seconds: float | None = None
 
     def __post_init__(self) -> None:
         _check_count("min_parties", self.min_parties)
         if self.max_points is not None:
             _check_count("max_points", self.max_points)
+        seconds = self.answer_seconds
+        if seconds is not None and not (isinstance(seconds, int | float) and 1e-3 <= seconds < 1e7):
+            raise SetupError(f"answer_seconds must be from 0.001 to 1e7, not {seconds!r}.")
 
 
 @dataclass(frozen=True)
@@ -48,6 +54,8 @@ class Party:
         policy: its own limits. Without one, a simulated party accepts any run.
         disagreement: in bargaining, its cost if there is no agreement.
         workers: how many processes evaluate a round's new points.
+        rounding: how the objective rounds its value, so that dither can fill the rest: a format
+            such as "%.6g", or "float32", "float64" or "exact". By default its type says.
     """
 
     name: str
@@ -57,10 +65,12 @@ class Party:
     policy: Policy | None = None
     disagreement: float | None = None
     workers: int = 1
+    rounding: str | None = None
 
     def __post_init__(self) -> None:
         check_name(self.name)
         _check_count("workers", self.workers)
+        check_rounding(self.rounding)
         if not callable(self.objective):
             raise SetupError(f"the objective of {self.name!r} must be a function of x.")
         if not isinstance(self.privacy, Privacy):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import re
 import unicodedata
@@ -10,6 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from fedopt.errors import SetupError
 from fedopt.objectives.function import load_function
 from fedopt.party.definition import Party, Policy, Privacy
 from fedopt.privacy.gaussian import Gaussian
@@ -49,7 +51,7 @@ class PartyFile:
     @classmethod
     def read(cls, path: Path) -> PartyFile:
         file = Section.read(path).check_format(FORMAT)
-        file.refuse_seed().allow(*_TOP_LEVEL, "proxy", "objective", "privacy", "policy")
+        file.refuse_seed().allow(*_TOP_LEVEL, "proxy", "rounding", "objective", "privacy", "policy")
         name = unicodedata.normalize("NFC", file.get("name", str))
         if "workers" in file and "dask" in file:
             raise file.error("dask", "give workers or dask, not both.")
@@ -68,6 +70,26 @@ class PartyFile:
     def ledger_path(self) -> Path:
         return self.state / "ledger.sqlite"
 
+    def check_not_renamed(self) -> None:
+        """The default state folder follows the name, so a new name would mean a new budget."""
+        home = self.file.file.absolute().parent
+        if "state" in self.file or self.state.parent != home / "state" or self.ledger_path.exists():
+            return
+        ledgers = set(home.glob(f"state/*/{self.ledger_path.name}"))
+        for path in home.glob(f"*{self.file.file.suffix}") if ledgers else ():
+            with contextlib.suppress(SetupError):  # Not every such file is a party's.
+                other = PartyFile.read(path)
+                if other.key_path.resolve() != self.key_path.resolve():
+                    ledgers.discard(other.ledger_path)
+        if ledgers:
+            found = min(ledgers).parent.name
+            raise self.file.error(
+                "state",
+                f"{self.name!r} has no ledger, but state/{found} holds one that is no other "
+                f'party\'s. If this party had that name, set state = "state/{found}" to keep its '
+                f'account. If its data are other data, set state = "state/{self.state.name}".',
+            )
+
     def load(self, study: Study, objective: Callable[..., Any] | None = None) -> Party:
         file = self.file
         if self.name not in study.roster:
@@ -76,8 +98,10 @@ class PartyFile:
                 f"{self.name!r} is not on the study's roster. {suggest(self.name, study.roster)} "
                 "If it is new, get the study again once the coordinator has added it.",
             )
+        self.check_not_renamed()
         policy = _read_policy(file.section("policy"), study)
         disagreement, workers = file.get("disagreement", float, None), file.get("workers", int, 1)
+        rounding = file.get("rounding", str, None)
         objective = objective or self._read_objective(study)
         with file.blame(""):
             return Party(
@@ -87,6 +111,7 @@ class PartyFile:
                 policy=policy,
                 disagreement=disagreement,
                 workers=workers,
+                rounding=rounding,
             )
 
     def _read_objective(self, study: Study) -> Callable[..., Any]:
@@ -139,13 +164,14 @@ def _read_schedule(section: Section, key: str) -> Schedule:
 
 
 def _read_policy(section: Section, study: Study) -> Policy:
-    section.allow("box", "max_points", "min_parties", "require_masking")
+    section.allow("box", "max_points", "min_parties", "require_masking", "answer_seconds")
     box = section.section("box").allow(*study.variable_names)
     arguments: dict[str, Any] = {
         "box": [_read_range(box, name) for name in study.variable_names],
         "max_points": section.get("max_points", int, None),
         "min_parties": section.get("min_parties", int, 1),
         "require_masking": section.get("require_masking", bool, True),
+        "answer_seconds": section.get("answer_seconds", float, None),
     }
     with section.blame(""):
         return Policy(**arguments)

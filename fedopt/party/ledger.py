@@ -11,39 +11,25 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from fedopt.support.database import Database, Format, Statement
+from fedopt.party.ledger_format import FORMAT
+from fedopt.support.database import Database, Statement
 
 VALUE_EPSILON = "value-epsilon"
 RHO = "rho"
 UNPROTECTED = "none"
 
-FORMAT = Format(
-    "ledger",
-    application_id=0x66644C47,
-    version=1,
-    schema="""
-    CREATE TABLE runs (
-        id INTEGER PRIMARY KEY, started REAL, study TEXT, fingerprint TEXT, objective TEXT,
-        coordinator_nonce BLOB, offer BLOB, contribution BLOB, unit TEXT, allowance REAL,
-        forfeited REAL DEFAULT 0, void_through INTEGER DEFAULT 0,
-        abandoned INTEGER DEFAULT 0, status INTEGER, x BLOB);
-    CREATE TABLE points (
-        id INTEGER PRIMARY KEY, run INTEGER, round INTEGER, tag INTEGER, x BLOB, value);
-    CREATE INDEX points_by_tag ON points (tag);
-    CREATE TABLE answers (
-        id INTEGER PRIMARY KEY, digest BLOB, charge REAL, scale REAL,
-        shift BLOB, factor REAL, lanes BLOB);
-    CREATE TABLE reservation (run INTEGER, last_round INTEGER, ceiling REAL, boot TEXT)
-    """,
-)
-
 _SLOW_SECONDS = 0.25
 _RESERVED_ROUNDS = 1024
+_RESERVED_POINTS = 256
 _RESERVED_SHARE = 0.05
 # An answer's id is its run and its round, which spares an index and its page on each commit.
 _OF_RUN = "answers.id BETWEEN runs.id << 32 AND ((runs.id + 1) << 32) - 1"
 _SPENT = f"runs.forfeited + (SELECT total(charge) FROM answers WHERE {_OF_RUN})"
-_SHED_RECORDS = "UPDATE points SET value = x'' WHERE run = ? AND length(value)"
+_DROP_UNUSED_RUNS = (
+    "DELETE FROM runs WHERE status IS NULL AND NOT void_through"
+    " AND id NOT IN (SELECT DISTINCT run FROM points)"
+)
+_RESERVED = "run, last_round, ceiling, points, boot"
 _RELEASE: Statement = ("DELETE FROM reservation", ())
 
 
@@ -64,22 +50,31 @@ class Run:
     abandoned: bool
     status: int | None
     x: bytes | None
+    disagreement: float | None
+    evaluations: int
     spent: float
     rounds: int
     last_round: int
 
 
 class Evaluation(NamedTuple):
+    """`step` is the width of the value's dither."""
+
     order: int
     value: Any
+    step: float
 
 
 class Draw(NamedTuple):
-    """Enough to give an answer again: its fixed-point η and its 1 + γ, or else its lanes."""
+    """Enough to give an answer again: its fixed-point η and its 1 + γ, or else its lanes.
+
+    `lanes_digest` shows whether the lanes made again from the first two are those that were sent.
+    """
 
     shift: int = 0
     factor: float = 1.0
     lanes: bytes | None = None
+    lanes_digest: bytes | None = None
 
 
 class Charge(NamedTuple):
@@ -90,17 +85,27 @@ class Charge(NamedTuple):
     left: float = math.inf
 
 
+class _Reservation(NamedTuple):
+    """How far a run's rounds and spending, and the ledger's points, may go without a sync."""
+
+    run: int = 0
+    last_round: int = 0
+    ceiling: float = 0.0
+    points: int = 0
+
+
 class Ledger:
     def __init__(self, path: Path | None, *, read_only: bool = False) -> None:
         self._db = Database(path, FORMAT, read_only=read_only)
         self._unwritten: list[Statement] = []
         self._written_at = time.monotonic()
-        self._reserved = (0, 0, 0.0)
+        self._reserved = _Reservation()
+        self.has_unpaid_points = False
         if not read_only:
             self._settle_reservation()
         self._spent = dict(self._db.rows(f"SELECT unit, total({_SPENT}) FROM runs GROUP BY unit"))
         self._last_point: int = self._db.value("SELECT max(id) FROM points") or 0
-        self.distinct_points: int = self._db.value("SELECT count(DISTINCT x) FROM points")
+        self.distinct_points: int = self._count_points()
         self.last_scale: float = self._db.value("SELECT max(scale) FROM answers") or 0.0
 
     def spent(self, unit: str) -> float:
@@ -109,49 +114,67 @@ class Ledger:
     def runs(self) -> list[Run]:
         rows = self._db.rows(
             "SELECT id, started, study, fingerprint, objective, coordinator_nonce, offer,"
-            f" contribution, unit, allowance, abandoned, status, x, {_SPENT},"
+            " contribution, unit, allowance, abandoned, status, x, disagreement,"
+            f" coalesce(evaluations, 0), {_SPENT},"
             f" (SELECT count(*) FROM answers WHERE {_OF_RUN}),"
             " max(void_through, coalesce("
             f"   (SELECT max(id) FROM answers WHERE {_OF_RUN}) & 0xFFFFFFFF, 0))"
-            " FROM runs ORDER BY id"
+            " FROM runs LEFT JOIN (SELECT run, count(*) AS evaluations FROM points GROUP BY run)"
+            " ON run = id ORDER BY id"
         )
         return [Run(*row) for row in rows]
 
     def open_run(self, **columns: Any) -> Run:
+        """Earlier runs that never evaluated anything go, so that welcomes cannot fill the disk."""
         columns["started"] = time.time()
         marks = ", ".join("?" * len(columns))
-        self._write(
-            (f"INSERT INTO runs ({', '.join(columns)}) VALUES ({marks})", [*columns.values()])
-        )
+        insert = f"INSERT INTO runs ({', '.join(columns)}) VALUES ({marks})"
+        self._write_and_erase((_DROP_UNUSED_RUNS, ()), (insert, [*columns.values()]))
         return self.runs()[-1]
 
     def abandon(self, run: Run) -> None:
-        self._write(("UPDATE runs SET abandoned = 1 WHERE id = ?", (run.id,)))
+        self._write_and_erase(("UPDATE runs SET abandoned = 1 WHERE id = ?", (run.id,)))
 
     def finish(self, run: Run, status: int, x: bytes) -> None:
-        self._write(("UPDATE runs SET status = ?, x = ? WHERE id = ?", (status, x, run.id)))
+        update = "UPDATE runs SET status = ?, x = ? WHERE id = ?"
+        self._write_and_erase((update, (status, x, run.id)))
         run.status, run.x = status, x
 
     def look_up(self, run: Run, point: bytes) -> tuple[Evaluation | None, bool]:
         """This run's evaluation of a point, and whether any run has seen the point."""
         rows = self._db.rows(
-            "SELECT run, id, value FROM points WHERE tag = ? AND x = ?", zlib.crc32(point), point
+            "SELECT run, id, coalesce(units, value), step FROM points"
+            " LEFT JOIN losses ON point = id WHERE tag = ? AND x = ?",
+            zlib.crc32(point),
+            point,
         )
-        for run_id, order, value in rows:
+        for run_id, order, value, step in rows:
             if run_id == run.id and value != b"":
                 # SQLite stores NaN as NULL.
-                return Evaluation(order, math.nan if value is None else value), True
+                return Evaluation(order, math.nan if value is None else value, step), True
         return None, bool(rows)
 
     def add_evaluation(
-        self, run: Run, round_number: int, point: bytes, value: float | bytes, *, novel: bool
+        self,
+        run: Run,
+        round_number: int,
+        point: bytes,
+        value: float | bytes,
+        step: float,
+        *,
+        novel: bool,
     ) -> Evaluation:
         """Stored by the next `flush` or `charge`."""
-        self._last_point += 1
+        order = self._last_point = self._last_point + 1
         self.distinct_points += novel
-        row = (self._last_point, run.id, round_number, zlib.crc32(point), point, value)
-        self._unwritten.append(("INSERT INTO points VALUES (?, ?, ?, ?, ?, ?)", row))
-        return Evaluation(self._last_point, value)
+        self.has_unpaid_points = True
+        run.evaluations += 1
+        if run.unit == RHO:
+            self._unwritten.append(("INSERT INTO losses VALUES (?, ?)", (order, value)))
+        kept = b"" if run.unit == RHO else value
+        row = (order, run.id, round_number, zlib.crc32(point), point, kept, step)
+        self._unwritten.append(("INSERT INTO points VALUES (?, ?, ?, ?, ?, ?, ?)", row))
+        return Evaluation(order, value, step)
 
     def flush(self) -> None:
         if self._unwritten:
@@ -167,27 +190,33 @@ class Ledger:
         )
 
     def earlier_draw(self, run: Run, round_number: int, digest: bytes) -> Draw | None:
-        query = "SELECT shift, factor, lanes FROM answers WHERE id = ? AND digest = ?"
-        for shift, factor, lanes in self._db.rows(query, run.id << 32 | round_number, digest):
-            return Draw(int.from_bytes(shift, "little", signed=True), factor, lanes)
+        query = "SELECT shift, factor, lanes, lanes_digest FROM answers WHERE id = ? AND digest = ?"
+        for shift, *rest in self._db.rows(query, run.id << 32 | round_number, digest):
+            return Draw(int.from_bytes(shift, "little", signed=True), *rest)
         return None
 
     def charge(
-        self, run: Run, round_number: int, digest: bytes, draw: Draw, charge: Charge
+        self,
+        run: Run,
+        round_number: int,
+        digest: bytes,
+        draw: Draw,
+        charge: Charge,
+        points_left: float,
     ) -> None:
         """Records an answer and its cost. Only then may the answer leave."""
         cost, scale, left = charge
         shift = draw.shift.to_bytes(draw.shift.bit_length() // 8 + 1, "little", signed=True)
-        row = (run.id << 32 | round_number, digest, cost, scale, shift, draw.factor, draw.lanes)
-        insert = ("INSERT INTO answers VALUES (?, ?, ?, ?, ?, ?, ?)", row)
+        row = (run.id << 32 | round_number, digest, cost, scale, shift, *draw[1:])
+        insert = ("INSERT INTO answers VALUES (?, ?, ?, ?, ?, ?, ?, ?)", row)
         if run.unit == RHO or self._is_slow():
-            # Per-record losses are bulky, and the solver never returns to a point under noise.
-            shed = [(_SHED_RECORDS, (run.id,))] if run.unit == RHO else []
-            self._write(insert, *shed, _RELEASE)
-            self._reserved = (0, 0, 0.0)
+            write = self._write_and_erase if run.unit == RHO else self._write
+            write(insert, _RELEASE)
+            self._reserved = _Reservation()
         else:
-            self._reserve(run, round_number, cost, left)
+            self._reserve(run, round_number, cost, left, points_left)
             self._write(insert, sync=False)
+        self.has_unpaid_points = False
         run.spent += cost
         run.rounds += 1
         run.last_round = round_number
@@ -196,6 +225,7 @@ class Ledger:
 
     def release_reservation(self) -> None:
         self._write(_RELEASE)
+        self._reserved = _Reservation()
 
     def close(self) -> None:
         self._db.close()
@@ -208,25 +238,47 @@ class Ledger:
         self._db.write(*unwritten, *statements, sync=sync)
         self._written_at = time.monotonic()
 
-    def _reserve(self, run: Run, round_number: int, cost: float, left: float) -> None:
-        run_id, last_round, ceiling = self._reserved
-        if run_id == run.id and round_number <= last_round and run.spent + cost <= ceiling:
+    def _write_and_erase(self, *statements: Statement) -> None:
+        """The units' losses serve one round only: the solver returns to no point under noise."""
+        self._write(*statements, ("DELETE FROM losses", ()))
+        self._db.erase_deleted()
+
+    def _count_points(self) -> int:
+        forfeited = self._db.value("SELECT total(forfeited_points) FROM runs")
+        return int(self._db.value("SELECT count(DISTINCT x) FROM points") + forfeited)
+
+    def _reserve(
+        self, run: Run, round_number: int, cost: float, left: float, points_left: float
+    ) -> None:
+        run_id, last_round, ceiling, points = self._reserved
+        covers_round = run_id == run.id and round_number <= last_round
+        if covers_round and run.spent + cost <= ceiling and self.distinct_points <= points:
             return
-        block = max(cost, min(_RESERVED_ROUNDS * cost, _RESERVED_SHARE * left))
-        reserved = (run.id, round_number + _RESERVED_ROUNDS, run.spent + block)
-        self._write(_RELEASE, ("INSERT INTO reservation VALUES (?, ?, ?, ?)", (*reserved, _boot())))
+        reserved = _Reservation(
+            run.id,
+            round_number + _RESERVED_ROUNDS,
+            run.spent + max(cost, min(_RESERVED_ROUNDS * cost, _RESERVED_SHARE * left)),
+            self.distinct_points + int(min(_RESERVED_POINTS, _RESERVED_SHARE * points_left)),
+        )
+        insert = f"INSERT INTO reservation ({_RESERVED}) VALUES (?, ?, ?, ?, ?)"
+        self._write(_RELEASE, (insert, (*reserved, _boot())))
         self._reserved = reserved
 
     def _settle_reservation(self) -> None:
         """After a reboot, answers may have left that the disk never saw: assume that they did."""
-        for run_id, last_round, ceiling, boot in self._db.rows("SELECT * FROM reservation"):
+        for *columns, boot in self._db.rows(f"SELECT {_RESERVED} FROM reservation"):
             if boot and boot == _boot():
                 self._write(_RELEASE)
                 continue
+            run_id, last_round, ceiling, points = columns
             spent = self._db.value(f"SELECT {_SPENT} FROM runs WHERE id = ?", run_id)
-            forfeit = "UPDATE runs SET forfeited = forfeited + ?, void_through = ? WHERE id = ?"
             unsettled = ceiling - spent if ceiling > spent else 0.0
-            self._write((forfeit, (unsettled, last_round, run_id)), _RELEASE)
+            lost_points = max(points - self._count_points(), 0)
+            forfeit = (
+                "UPDATE runs SET forfeited = forfeited + ?,"
+                " forfeited_points = forfeited_points + ?, void_through = ? WHERE id = ?"
+            )
+            self._write((forfeit, (unsettled, lost_points, last_round, run_id)), _RELEASE)
 
 
 def _boot() -> str:

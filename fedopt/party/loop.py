@@ -58,7 +58,7 @@ def serve(
     if ended := _settle_last_run(context, new_run):
         log.info("This run has already ended. Use --new-run to join another.")
         return _result(context, ended.status or 0, ended.x or b"", ended.rounds, [])
-    machine = PartyMachine(context)
+    machine = PartyMachine(context, new_run=new_run)
     try:
         with contextlib.closing(_open_link(context.study, context.secret_key, proxy)) as link:
             ending = _Conversation(context, machine, link).hold()

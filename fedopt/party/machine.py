@@ -9,6 +9,8 @@ from fedopt.party.answering import Answerer
 from fedopt.party.consent import DeclinedError, check_fit, check_shared_noise, check_terms
 from fedopt.party.context import PartyContext
 from fedopt.party.ledger import RHO, Run
+from fedopt.party.padding import padded
+from fedopt.party.quota import Quota
 from fedopt.privacy.gaussian import Gaussian
 from fedopt.privacy.masks import Keyring, Masks
 from fedopt.protocol import messages as wire
@@ -22,10 +24,15 @@ log = logging.getLogger("fedopt.party")
 
 
 class PartyMachine:
-    """`receive` raises MalformedError for a message to drop, and DeclinedError to refuse."""
+    """`receive` raises MalformedError for a message to drop, and DeclinedError to refuse.
 
-    def __init__(self, context: PartyContext) -> None:
-        self._context = context
+    With `new_run`, the first run that it opens takes the place of all unfinished ones.
+    """
+
+    def __init__(self, context: PartyContext, *, new_run: bool = False) -> None:
+        self._context, self._may_start_over = context, new_run
+        self._is_over_budget = False
+        self._answer_seconds = context.party.policy.answer_seconds if context.party.policy else None
         self._keyring = Keyring(
             context.secret_key, list(context.study.roster.values()), context.index
         )
@@ -44,7 +51,7 @@ class PartyMachine:
         try:
             match message:
                 case wire.Query():
-                    return self._on_query(message)
+                    return padded(lambda: self._on_query(message), self._answer_seconds)
                 case wire.Welcome():
                     return self._on_welcome(message)
                 case wire.Start() if self.run and message.nonce == self.nonce:
@@ -58,6 +65,8 @@ class PartyMachine:
                         "code. Restore them, or have everyone start again with --new-run."
                     )
         except budget.BudgetError:
+            # Value-ε depends on the values, so each further refusal would tell of them for free.
+            self._is_over_budget = not isinstance(self._context.party.privacy, Gaussian)
             raise DeclinedError(Reason.BUDGET, "`fedopt ledger` shows on what.") from None
         raise MalformedError(f"a {type(message).__name__} is out of turn")
 
@@ -76,19 +85,21 @@ class PartyMachine:
 
     def _find_or_open_run(self) -> Run:
         context = self._context
-        for run in context.ledger.runs():
-            if (
-                run.coordinator_nonce == self.nonce
-                and not run.abandoned
-                and not changed(context, run)
-            ):
+        runs = self._live_runs()
+        for run in runs:
+            if run.coordinator_nonce == self.nonce:
                 return run
+        if self._may_start_over:
+            self._may_start_over = False
+            for run in [run for run in runs if run.status is None]:
+                context.ledger.abandon(run)
         if context.ledger.spent(RHO) and not isinstance(context.party.privacy, Gaussian):
             log.warning(
                 "This ledger has record-level runs. An exact run on the same data is outside "
                 "their (epsilon, delta) guarantee."
             )
         allowance = budget.run_allowance(context.party.privacy, context.ledger)
+        disagreement = context.party.disagreement
         return context.ledger.open_run(
             study=context.study.name,
             fingerprint=context.study.fingerprint,
@@ -98,7 +109,12 @@ class PartyMachine:
             contribution=context.entropy(32),
             unit=budget.unit_of(context.party.privacy),
             allowance=allowance,
+            disagreement=None if disagreement is None else float(disagreement),
         )
+
+    def _live_runs(self) -> list[Run]:
+        runs = self._context.ledger.runs()
+        return [run for run in runs if not run.abandoned and not changed(self._context, run)]
 
     def _binding(self, offer: bytes) -> bytes:
         return hashlib.sha256(self._terms).digest() + self.nonce + offer
@@ -125,13 +141,16 @@ class PartyMachine:
         self.protection = describe_protection(context.study, offers)
         log.info("All parties have joined. %s", " ".join(self.protection))
         masks = Masks(self._keyring, identity) if context.study.masked else None
-        return Answerer(context, run, offers, masks, secret)
+        others = [each for each in self._live_runs() if each.status is None and each.id != run.id]
+        return Answerer(context, run, Quota(context, run, others), offers, masks, secret)
 
     def _on_query(self, query: wire.Query) -> Message | None:
         answerer, run = self._answerer, self.run
         if answerer is None or run is None or run.status is not None or query.run != self._run_id:
             raise MalformedError("the query belongs to another run")
         _check_round(query.round)
+        if self._is_over_budget:
+            raise budget.BudgetError
         if query.base not in (0, self._held_round):
             return wire.Hello() if query.round > self._held_round else None
         before = self._held_rows if query.base else []
@@ -145,8 +164,9 @@ class PartyMachine:
         return None if answerer.awaits_public(query) else wire.Skip(query.run, run.last_round + 1)
 
     def _on_finish(self, finish: wire.Finish) -> Message:
-        width = 8 * len(self._context.study.variables)
-        if finish.status not in list(Status) or not finish.x or len(finish.x) % width:
+        study = self._context.study
+        size = 8 * len(study.variables) * (len(study.weights) or 1)
+        if finish.status not in list(Status) or len(finish.x) != size:
             raise MalformedError("its result does not fit the study")
         if self.run is not None:
             self._context.ledger.finish(self.run, finish.status, finish.x)
@@ -160,6 +180,8 @@ def changed(context: PartyContext, run: Run) -> str:
         return "the study"
     if run.objective != context.objective_fingerprint:
         return "the objective"
+    if run.disagreement is not None and run.disagreement != float(context.party.disagreement or 0):
+        return "the disagreement cost"
     offer = read_offers(run.offer, 1)[0]
     if make_offer(offer.nonce, context.party.privacy, run.allowance or 1.0) != offer:
         return "the privacy mechanism"

@@ -56,9 +56,11 @@ def _take_part(job: Job) -> dict[str, Any]:
         contextlib.closing(Ledger(None)) as ledger,
         open_evaluator(party.objective, workers=party.workers) as evaluate,
     ):
-        return serve(
-            PartyContext(job.study, party, job.secret_key, "", ledger, evaluate, entropy)
-        ).budget
+        # Dither keyed by the name, so that a simulation takes the same steps each time.
+        context = PartyContext(
+            job.study, party, job.secret_key, "", ledger, evaluate, entropy, party.name.encode()
+        )
+        return serve(context).budget
 
 
 def _describe_failure(error: Exception) -> dict[str, Any]:

@@ -69,7 +69,6 @@ def read_options(
     most_new = _read_count("batch", batch)
     room = MAX_POINTS_PER_ROUND - most_new  # For the kept points.
     first_npt, min_npt, max_npt = _read_npt(npt, start.size, int(free.sum()), plain, room)
-    default_maxfev = max(EVALUATIONS_PER_VARIABLE * start.size, 2 * first_npt)
     return Options(
         x0=start,
         free=free,
@@ -80,13 +79,20 @@ def read_options(
         rhobeg=first,
         last_steps=last_steps[free],
         relative_last_step=1e-3 * last if guessed and rhoend is None else 0.0,
-        maxfev=default_maxfev if maxfev is None else _read_count("maxfev", maxfev),
+        maxfev=_read_count(
+            "maxfev", default_maxfev(start.size, first_npt) if maxfev is None else maxfev
+        ),
         first_npt=first_npt,
         min_npt=min_npt,
         max_npt=max_npt,
         batch=most_new,
         plain=bool(plain),
     )
+
+
+def default_maxfev(variables: int, npt: int | None = None) -> int:
+    """Parties hold a coordinator to this, so it must never fall below an earlier release's."""
+    return max(EVALUATIONS_PER_VARIABLE * variables, 2 * (npt or 0))
 
 
 def _read_radii(rhobeg: Any, rhoend: Any, plain: bool) -> tuple[float, float]:

@@ -121,7 +121,10 @@ class Study:
 
     def for_parties(self, address: str) -> Study:
         """A copy with the same terms, and only the names of the coordinator's code."""
-        public, method = _Named(_reference(self.public)), _Named(_reference(self.method))
+        public, method = (
+            None if code is None else _Named(_reference(code))
+            for code in (self.public, self.method)
+        )
         constraints = tuple(
             each._replace(function=_Named(_reference(each.function))) if each.function else each
             for each in self.constraints

@@ -2,8 +2,8 @@
 
 import contextlib
 import sqlite3
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -14,10 +14,13 @@ Statement: TypeAlias = tuple[str, Sequence[Any]]
 
 @dataclass(frozen=True)
 class Format:
+    """`migrations` has, for each earlier version, the SQL that makes it the next."""
+
     name: str
     application_id: int
     version: int
     schema: str
+    migrations: Mapping[int, str] = field(default_factory=dict)
 
 
 @contextlib.contextmanager
@@ -66,17 +69,35 @@ class Database:
         if self.value("PRAGMA application_id") != form.application_id:
             raise StateError(f"{self.path} is not a fedopt {form.name}. Check the path.")
         version = self.value("PRAGMA user_version")
-        if version != form.version:
+        if version != form.version and version not in form.migrations:
             raise StateError(
                 f"{self.path} is a {form.name} of format {version}, and this fedopt reads format "
                 f"{form.version}. Upgrade fedopt."
             )
+        if version != form.version:
+            self._migrate(form, version, read_only)
+        run = self._connection.execute
+        run("PRAGMA secure_delete=ON")
         run("PRAGMA synchronous=NORMAL")
         run("PRAGMA cache_size=-512")
         run("PRAGMA wal_autocheckpoint=4000")  # Each checkpoint waits for the disk twice.
         if read_only:
             run("PRAGMA query_only=ON")
             run("BEGIN")  # One consistent view of a file that is still being written.
+
+    def _migrate(self, form: Format, version: int, read_only: bool) -> None:
+        """All or nothing. A reader works on a copy, since an older release may be writing."""
+        if read_only:
+            with contextlib.closing(self._connection) as original:
+                self._connection = sqlite3.connect("", isolation_level=None)
+                original.backup(self._connection)
+        steps = ";".join(form.migrations[each] for each in range(version, form.version))
+        self._connection.executescript(
+            f"BEGIN; {steps}; PRAGMA user_version={form.version}; COMMIT"
+        )
+        if not read_only:
+            self._connection.execute("VACUUM")  # Earlier releases left deleted rows in free pages.
+            self.erase_deleted()
 
     def rows(self, query: str, *parameters: Any) -> list[Any]:
         try:
@@ -106,6 +127,10 @@ class Database:
                 run("PRAGMA synchronous=NORMAL")
         except sqlite3.Error as error:
             raise _state_error(self.path, error) from None
+
+    def erase_deleted(self) -> None:
+        """Deleted rows are overwritten in the file, but stay in its log until that is emptied."""
+        self.rows("PRAGMA wal_checkpoint(TRUNCATE)")
 
     def close(self) -> None:
         self._connection.close()

@@ -11,6 +11,7 @@ from lab import free_port
 import fedopt
 from fedopt.cli import main
 from fedopt.coordinator.journal import read_journal
+from fedopt.party.ledger import Ledger
 
 
 @pytest.fixture
@@ -41,7 +42,41 @@ def test_a_run_stored_in_format_1_opens_whole_and_resumes(stored, capsys):
     assert after["spent"] > before["spent"]
 
 
-@pytest.mark.parametrize("change", ["user_version = 2", "application_id = 7"])
+def columns_of(path):
+    query = (
+        "SELECT tables.name, columns.* FROM sqlite_master AS tables,"
+        " pragma_table_info(tables.name) AS columns ORDER BY 1, 2"
+    )
+    with contextlib.closing(sqlite3.connect(path)) as db:
+        return db.execute(query).fetchall()
+
+
+def test_a_ledger_is_migrated_by_its_party_alone_and_to_the_tables_of_a_new_one(stored, capsys):
+    path = stored / "south" / "state" / "south" / "ledger.sqlite"
+    contents, before = path.read_bytes(), ledger_of(stored / "south", capsys)
+    assert path.read_bytes() == contents
+    for each in (path, stored / "new.sqlite"):
+        Ledger(each).close()
+    assert columns_of(path) == columns_of(stored / "new.sqlite")
+    assert ledger_of(stored / "south", capsys) == before
+
+
+def test_migration_keeps_only_the_losses_of_a_round_in_progress(stored):
+    path = stored / "south" / "state" / "south" / "ledger.sqlite"
+    with contextlib.closing(sqlite3.connect(path)) as db, db:
+        db.execute("PRAGMA secure_delete=OFF")
+        db.execute("UPDATE runs SET unit = 'rho'")
+        db.execute("UPDATE points SET value = ?", [b"answered" * 999])
+        db.execute("UPDATE points SET value = x''")
+        db.execute("UPDATE points SET value = ? WHERE id = 16", [b"pending"])
+        [point] = db.execute("SELECT x FROM points WHERE id = 16").fetchone()
+    assert b"answered" in path.read_bytes()
+    with contextlib.closing(Ledger(path)) as ledger:
+        assert ledger.look_up(ledger.runs()[0], point)[0].value == b"pending"
+        assert not any(b"answered" in file.read_bytes() for file in path.parent.iterdir())
+
+
+@pytest.mark.parametrize("change", ["user_version = 99", "application_id = 7"])
 def test_a_newer_or_foreign_file_is_refused_untouched(stored, change):
     ledger = stored / "south" / "state" / "south" / "ledger.sqlite"
     with contextlib.closing(sqlite3.connect(ledger)) as db:
