@@ -6,6 +6,7 @@ here calls the parties' objectives.
 
 import dataclasses
 import math
+import statistics
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
@@ -45,6 +46,7 @@ class _Round(NamedTuple):
     points: list[bytes]
     public: Floats
     answers: Mapping[str, bytes]
+    stage: int
 
 
 def audit(study: Study, parties: Sequence[Party], seed: int | None = None) -> dict[str, Any]:
@@ -53,22 +55,24 @@ def audit(study: Study, parties: Sequence[Party], seed: int | None = None) -> di
     study = dataclasses.replace(study, weights=study.weights[:1])
     rounds: list[_Round] = []
 
-    def listen(points: Floats, public: Floats, answers: Mapping[str, bytes]) -> None:
-        rounds.append(_Round([to_bytes(point) for point in points], public, answers))
+    def listen(points: Floats, public: Floats, answers: Mapping[str, bytes], stage: int) -> None:
+        rounds.append(_Round([to_bytes(point) for point in points], public, answers, stage))
 
     result = run_locally(study, parties, observer=listen, seed=seed)
+    # A bargain's stages transform the costs differently, so only the longest is read.
+    stage = statistics.mode(each.stage for each in rounds) if rounds else 0
     findings = {}
     for party in parties:
-        found = stretches(_transcript(study, parties, [party], rounds))
+        found = stretches(_transcript(study, parties, [party], rounds, stage))
         findings[party.name] = {
             "privacy": type(party.privacy).__name__ if party.privacy else "none",
-            **_score_values(found, _term(study, party)),
+            **_score_values(found, _term(study, party, stage)),
             "minimiser": _score_minimiser(study, found, _cost(party), result.x),
         }
     total = None
     if study.masked:
-        terms = [_term(study, party) for party in parties]
-        found = stretches(_transcript(study, parties, parties, rounds))
+        terms = [_term(study, party, stage) for party in parties]
+        found = stretches(_transcript(study, parties, parties, rounds, stage))
         total = _score_values(found, lambda x: sum(term(x) for term in terms))
     return {
         "study": study.name,
@@ -99,12 +103,18 @@ def _cell(finding: Finding | None) -> str:
 
 
 def _transcript(
-    study: Study, everyone: Sequence[Party], heard: Sequence[Party], rounds: Sequence[_Round]
+    study: Study,
+    everyone: Sequence[Party],
+    heard: Sequence[Party],
+    rounds: Sequence[_Round],
+    stage: int,
 ) -> list[Heard]:
     """The summed answers of the parties `heard`, with the public settings needed to read them."""
     has_gauge = any(isinstance(party.privacy, Gaussian) for party in heard)
     transcript = []
-    for number, (points, public, answers) in enumerate(rounds, 1):
+    for number, (points, public, answers, its_stage) in enumerate(rounds, 1):
+        if its_stage != stage:
+            continue
         lanes = [answers[party.name] for party in heard]
         values = _read_lanes(ring.combine(len(lanes[0]), lanes))
         shares = [ring.to_fixed(value / len(everyone)) for value in public.tolist()]
@@ -155,11 +165,11 @@ def _cost(party: Party) -> Truth:
     return cost
 
 
-def _term(study: Study, party: Party) -> Truth:
+def _term(study: Study, party: Party, stage: int) -> Truth:
     """What the party adds to the sum, before noise."""
     cost, disagreement = _cost(party), party.disagreement
     if disagreement is not None:
-        return lambda x: bargaining_cost(cost(x), disagreement)
+        return lambda x: bargaining_cost(cost(x), disagreement, stage)
     weight = study.weights[0][list(study.roster).index(party.name)] if study.weights else 1.0
     return lambda x: weight * cost(x)
 

@@ -76,7 +76,7 @@ def demo() -> Outcome:
         study,
         [Party(name, plant.cost) for name, plant in PLANTS.items()],
         callback=show_progress,
-        observer=lambda _points, _public, answers: transcript.append(answers),
+        observer=lambda _points, _public, answers, _stage: transcript.append(answers),
     )
     found = dict(zip(PLANTS, outputs(result.x), strict=True))
     cost = sum(plant.cost(result.x) for plant in PLANTS.values())

@@ -14,6 +14,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from fedopt.coordinator.connections import Connections
+from fedopt.coordinator.deadline import Deadline
 from fedopt.coordinator.endings import (
     OUT_OF_RANGE,
     OWN_CONSTRAINT_BROKEN,
@@ -52,8 +53,8 @@ from fedopt.transport.hub import Hub
 
 log = logging.getLogger("fedopt.coordinator")
 
-Observer: TypeAlias = Callable[[Floats, Floats, Mapping[str, bytes]], None]
-"""Gets each round's points, f's values there, and each party's cost lanes as they arrived."""
+Observer: TypeAlias = Callable[[Floats, Floats, Mapping[str, bytes], int], None]
+"""Gets each round's points, f's values there, each party's cost lanes as sent, and the stage."""
 
 _GOODBYE_SECONDS = 15.0
 _LOOK_SECONDS = 0.05
@@ -89,15 +90,14 @@ class Coordinator:
         )
         self._connections = Connections(hub, self._machine, journal, study.wire_version)
         evaluator = None if study.public is None else Evaluator(study.public, controls.executor)
-        self._public = PublicFunction(evaluator, journal)
+        self._deadline = Deadline(controls.deadline)
+        self._public = PublicFunction(evaluator, journal, self._deadline)
         self._history = History(map(study.used_by, study.roster), len(study.variables))
         self._ticker = Ticker(self._describe)
         self._recorder = Recorder(journal, self._history)
         self._sends_public = self._level_is_known = False
         self._sends_stencils, self._total_count = study.wire_version > 1, 0
         self._look_at = 0.0
-        limit = math.inf if controls.deadline is None else controls.deadline
-        self._deadline = time.monotonic() + limit
 
     def run(self) -> OptimizeResult:
         facts, result = self._journal.facts, stored_result(self._journal)
@@ -194,7 +194,7 @@ class Coordinator:
         answers = self._machine.answers
         if observer := self._controls.observer:
             costs = {name: cost_lanes(lanes, len(rows)) for name, lanes in answers.items()}
-            observer(as_points(rows), np.array(public), costs)
+            observer(as_points(rows), np.array(public), costs, self._solver.stage)
         if self._study.kind == Kind.GAME:
             told, least, sunk = read_separately([answers[name] for name in self._machine.names])
         else:
@@ -244,22 +244,18 @@ class Coordinator:
         while not done():
             if (now := time.monotonic()) >= self._look_at:
                 self._look_at = now + _LOOK_SECONDS
-                self._look_around(now)
+                self._look_around()
             self._connections.send()
             self._connections.receive()
             if self._machine.declined:
                 raise after_decline(*self._machine.declined)
 
-    def _look_around(self, now: float) -> None:
+    def _look_around(self) -> None:
         self._recorder.catch_up(self._solver)
         self._controls.watch()
         self._ticker.tick()
-        if now >= self._deadline:
-            raise EarlyEndError(
-                Status.DEADLINE,
-                f"The deadline passed while waiting for {some_of(self._machine.waiting_for())}. "
-                "Run the same command again to resume.",
-            )
+        if self._deadline.left <= 0:
+            raise self._deadline.ending(some_of(self._machine.waiting_for()))
 
     def _describe(self) -> str:
         history = self._history

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fedopt.coordinator.deadline import Deadline
 from fedopt.coordinator.journal import Journal
 from fedopt.errors import ObjectiveError
 from fedopt.objectives.evaluation import Evaluator, read_value
@@ -28,8 +29,8 @@ def point_digest(row: bytes) -> bytes:
 class PublicFunction:
     """f, evaluated once at each point of a run, however often the coordinator restarts."""
 
-    def __init__(self, evaluator: Evaluator | None, journal: Journal) -> None:
-        self._evaluator, self._journal = evaluator, journal
+    def __init__(self, evaluator: Evaluator | None, journal: Journal, deadline: Deadline) -> None:
+        self._evaluator, self._journal, self._deadline = evaluator, journal, deadline
         self._stored = journal.public_values()
         self._recent: dict[bytes, float] = {}
         self._commits = Batching()
@@ -41,8 +42,9 @@ class PublicFunction:
         began, recent = time.monotonic(), self._recent
         digests = {row: point_digest(row) for row in rows if row not in recent}
         new = [row for row, digest in digests.items() if digest not in self._stored]
+        evaluations = self._deadline.limit(self._evaluator([*map(from_bytes, new)]), len(new))
         try:
-            for done, (place, returned) in enumerate(self._evaluator([*map(from_bytes, new)]), 1):
+            for done, (place, returned) in enumerate(evaluations, 1):
                 digest = digests[new[place]]
                 self._stored[digest] = read_value(returned)
                 self._journal.add_public(digest, self._stored[digest])

@@ -31,7 +31,8 @@ class Job(NamedTuple):
 
 
 def main() -> None:
-    parent = os.fdopen(os.dup(0), "rb")
+    # Never closed: a thread reads it to the end, and only Linux lets a close pass that by.
+    parent = os.fdopen(os.dup(0), "rb", closefd=False)
     report = os.fdopen(os.dup(1), "w")
     # The objective's prints and reads must not touch those two pipes.
     os.dup2(2, 1)

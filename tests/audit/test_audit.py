@@ -103,3 +103,9 @@ def test_record_level_noise_protects_records_not_the_partys_totals():
 )
 def test_other_kinds_of_study_are_read_too(terms):
     assert errors(audited(Additive(), **terms), "differences").max() < 1e-12
+
+
+def test_a_bargain_that_starts_where_nobody_gains_is_scored_on_what_was_sent():
+    report = audited(None, kind=Kind.BARGAIN, disagreement=14.0, masking=False)
+    assert errors(report, "differences").max() < 1e-12
+    assert errors(report, "level").max() < 1e-12

@@ -67,6 +67,23 @@ def test_a_deadline_gives_the_best_point_and_the_same_command_resumes(lab):
     assert [event.kind for event in read_journal(lab.journal).events].count("resumed") == 2
 
 
+@posix_only
+def test_a_deadline_ends_a_slow_f_and_keeps_its_finished_values(make_lab):
+    stuck = "if len(os.listdir(HERE / 'calls')) == 2 and (HERE / 'hold').exists():\n"
+    stuck += "    time.sleep(600)\n(HERE / 'calls' / x.tobytes().hex()).touch(exist_ok=False)\n"
+    lab = make_lab(public=stuck + "return 0")
+    lab.path(COORDINATOR, "calls").mkdir()
+    lab.path(COORDINATOR, "hold").touch()
+    for name in lab.parties:
+        lab.start(name)
+    wait_until(lambda: all("fingerprint" in lab.log(name) for name in lab.parties))
+    ended = lab.command(COORDINATOR, COORDINATOR, "--deadline", "3")
+    assert (ended.code, "waiting for the public function" in ended.data["message"]) == (8, True)
+    lab.path(COORDINATOR, "hold").unlink()
+    lab.start(COORDINATOR)
+    assert lab.finish()["x"] == SOLVED
+
+
 def test_a_changed_study_or_objective_is_not_resumed_but_can_start_anew(make_lab):
     lab = make_lab(public="return 0")
     stall_midway(lab)
