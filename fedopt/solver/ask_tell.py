@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from fedopt.solver.dfop.restarts import Run
+from fedopt.solver.choosing import choose_method
 from fedopt.solver.interface import Status
-from fedopt.solver.options import Options, read_options
+from fedopt.solver.options import Options
 from fedopt.solver.parts.driver import Driver, Round
 from fedopt.solver.parts.method import Method
 from fedopt.solver.parts.threads import one_blas_thread
@@ -126,7 +126,8 @@ class DFOp(Minimiser):
         rhoend: The length of the last steps, in units of `scale`: about the accuracy of x.
         maxfev: The most distinct points to ask for. The default is 500 for each variable.
         npt: A fixed size for the interpolation set. By default it starts at 2n+1 and grows.
-        batch: The most new points in a round, after the first.
+        batch: The most new points in a round, after the first. "full" puts a whole stencil in
+            each, for as few rounds as Newton's method takes.
         scale: The size of each variable, or one size for all.
         plain: Runs the paper's algorithm, which learns no scaling and keeps 2n+1 points.
     """
@@ -140,12 +141,13 @@ class DFOp(Minimiser):
         rhoend: float | None = None,
         maxfev: int | None = None,
         npt: int | None = None,
-        batch: int = 1,
+        batch: int | str = 1,
         scale: Any = None,
         plain: bool = False,
     ) -> None:
-        options = read_options(
+        chosen = choose_method(
             x0,
+            None,
             bounds=bounds,
             rhobeg=rhobeg,
             rhoend=rhoend,
@@ -155,7 +157,7 @@ class DFOp(Minimiser):
             scale=scale,
             plain=plain,
         )
-        super().__init__(options, Run(options))
+        super().__init__(*chosen)
 
 
 def told_at_best(solver: Minimiser) -> float:

@@ -31,7 +31,7 @@ def minimize(
     rhoend: float | None = None,
     maxfev: int | None = None,
     npt: int | None = None,
-    batch: int = 1,
+    batch: int | str = 1,
     scale: Any = None,
     plain: bool = False,
     tol: float | None = None,

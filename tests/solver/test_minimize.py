@@ -9,7 +9,9 @@ from fedopt.errors import SetupError
 from fedopt.solver.interface import Status
 from fedopt.solver.minimize import minimize
 
-MODES = pytest.mark.parametrize("mode", [{}, {"plain": True}, {"batch": 4}], ids=str)
+MODES = pytest.mark.parametrize(
+    "mode", [{}, {"plain": True}, {"batch": 4}, {"batch": "full"}], ids=str
+)
 
 
 def assert_solved(result, x, atol=1e-5):

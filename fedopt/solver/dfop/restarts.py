@@ -21,7 +21,8 @@ STALL = 3e3
 class Run:
     answer = None
 
-    def __init__(self, options: Options) -> None:
+    def __init__(self, options: Options, start: Start | None = None) -> None:
+        self._start = start or Start(options.x0[options.free], options.first_steps)
         self.search: Search | None = None
         self._options = options
         self._recent = RecentPoints(4 * options.max_npt + 200)
@@ -48,7 +49,7 @@ class Run:
             np.where(options.lower > -np.inf, -np.inf, x0 - reach),
             np.where(options.upper < np.inf, np.inf, x0 + reach),
         )
-        status = yield from self._search_from(Start(x0, options.first_steps), options, horizon)
+        status = yield from self._search_from(self._start, options, horizon)
         if status is Status.CONVERGED and options.plain:
             return (yield from self._check_plain_end())
         return status

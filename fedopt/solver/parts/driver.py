@@ -37,6 +37,15 @@ def in_batches(whole: Round, batch: int | None) -> Rounds[Floats]:
     return (yield Round(points, repeated))
 
 
+def in_full(points: Floats, x0: Floats | None, free: Mask | None) -> Floats:
+    """A copy of one point or several, with the variables that are not `free` put back from x0."""
+    if x0 is None or points.shape[-1] == len(x0):
+        return points.copy()
+    whole = np.tile(x0, (*points.shape[:-1], 1))
+    whole[..., free] = points
+    return whole
+
+
 def rounds_of(solver: Solver) -> Rounds[None]:
     """Runs a solver as one part of a longer method. It counts its own points."""
     while not solver.done:
@@ -98,12 +107,7 @@ class Driver(Solver, Generic[T]):
         self._round = wanted
 
     def _in_full(self, points: Floats) -> Floats:
-        """A copy of one point or several, with the fixed variables put back."""
-        if self._x0 is None or points.shape[-1] == len(self._x0):
-            return points.copy()
-        whole = np.tile(self._x0, (*points.shape[:-1], 1))
-        whole[..., self._free] = points
-        return whole
+        return in_full(points, self._x0, self._free)
 
     def _require_running(self) -> None:
         if self.done:

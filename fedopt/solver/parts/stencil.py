@@ -24,11 +24,21 @@ class Stencil(NamedTuple):
     pairs: Indices = np.zeros((0, 2), dtype=np.intp)
     mirrored: bool = False
 
-    def offsets(self) -> Floats:
-        """From the centre, which is not among them."""
-        back = self.seconds[:, None] * self.axes[: len(self.seconds)]
-        both = self.axes[self.pairs[:, 0]] + self.axes[self.pairs[:, 1]]
-        return np.concatenate([self.axes, back, both, *[-both] * self.mirrored])
+    @property
+    def size(self) -> int:
+        return len(self.axes) + len(self.seconds) + len(self.pairs) * (1 + self.mirrored)
+
+    def offsets(self, part: slice = slice(None)) -> Floats:
+        """From the centre, which is not among them. A large stencil is laid a part at a time."""
+        each, (one, other) = np.arange(len(self.axes)), self.pairs.T
+        one, other = np.tile(one, 1 + self.mirrored), np.tile(other, 1 + self.mirrored)
+        signs = np.repeat([1.0, -1.0][: 1 + self.mirrored], len(self.pairs))
+        first = np.concatenate((each, each[: len(self.seconds)], one))[part]
+        second = np.concatenate((np.full(self.size - len(other), -1), other))[part]
+        offsets: Floats = self.axes[first]
+        offsets[second >= 0] += self.axes[second[second >= 0]]
+        offsets *= np.concatenate((np.ones(len(each)), self.seconds, signs))[part, None]
+        return offsets
 
     def fit(self, rises: Floats) -> tuple[Floats, Floats]:
         """The slopes and the Hessian, in steps along the axes, from each offset's rise."""

@@ -1,0 +1,1 @@
+"""Full rounds: each round holds a whole stencil, so that the steps are Newton's."""

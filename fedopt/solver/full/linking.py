@@ -1,0 +1,45 @@
+"""Asks for any points, and puts every round's values on the first round's scale."""
+
+import math
+
+import numpy as np
+
+from fedopt.solver.parts.driver import Round, Rounds, key_of
+from fedopt.support.arrays import Floats
+
+
+class LinkedRounds:
+    """Each round repeats the lowest point of the last, and the highest of its new ones."""
+
+    LINKS = 2
+
+    def __init__(self, size: int) -> None:
+        self.rows: dict[bytes, int] = {}  # Of the last round's points.
+        self.links: Floats = np.zeros((0, size))
+        self._span = 0.0  # How far the second link lay above the first.
+        self._scale = 1.0
+
+    def ask(self, points: Floats) -> Rounds[Floats]:
+        """One round. Returns each point's rise above the first. A point may stand twice."""
+        count, points = len(points), np.vstack([points, self.links])
+        keys = [key_of(point) for point in points]
+        place = {key: index for index, key in enumerate(keys)}
+        order = sorted(place, key=lambda key: key not in self.rows)
+        repeated = np.array([self.rows[key] for key in order if key in self.rows], dtype=np.intp)
+        self.rows = {key: row for row, key in enumerate(order)}
+        asked = points[[place[key] for key in order]]
+        told = yield Round(asked, repeated)
+        values = told[[self.rows[key] for key in keys]]
+        if self._span and 0 < (scale := (values[-1] - values[-2]) / self._span) < math.inf:
+            self._scale = scale
+        self._link(asked, told, len(repeated))
+        rises: Floats = (values[:count] - values[0]) / self._scale
+        return rises
+
+    def _link(self, points: Floats, told: Floats, old: int) -> None:
+        if not np.isnan(told).all():
+            heights = np.nan_to_num(told - np.nanmin(told), nan=-1.0)
+            first = old if (heights[old:] > 0).any() else 0
+            highest = first + int(heights[first:].argmax())
+            self.links = points[[int(np.nanargmin(told)), highest]]
+            self._span = heights[highest] / self._scale

@@ -1,0 +1,194 @@
+"""Newton's method in a trust region, with each round's stencil laid where the last step ends.
+
+A rejected step would waste a stencil. So until the model has proved good, a small round first
+tries several steps.
+"""
+
+import math
+from enum import Enum, auto
+
+import numpy as np
+
+from fedopt.solver.full.axes import MOST_CUBIC, lay, least_sizes, wanted_shape
+from fedopt.solver.full.linking import LinkedRounds
+from fedopt.solver.full.measuring import Carried, Measurer
+from fedopt.solver.full.model import Errors, Model
+from fedopt.solver.full.pattern import Pattern
+from fedopt.solver.full.steps import Steps
+from fedopt.solver.options import Options
+from fedopt.solver.parts.driver import Rounds, key_of
+from fedopt.solver.parts.region import Region
+from fedopt.support.arrays import Floats
+
+FIRST_WIDTH = 4e-5  # Of the first steps. Too narrow a stencil shows it; too wide a one may not.
+MOST_LOOKS = 5  # Stencils around one centre.
+RUNAWAY = 1e17  # First steps, with no bound ahead.
+# A gain of this many times the noise is not worth a step; one of the second may fail to show.
+NEGLIGIBLE, DOUBTFUL = 3.0, 100.0
+# How near 1 the ratio of actual to predicted gain is, if the Hessian has hardly changed.
+STEADY = 0.03
+
+
+class Ending(Enum):
+    SETTLED = auto()
+    RAN_OFF = auto()
+    STUCK = auto()  # Points near by fail, or the function is not smooth here.
+
+
+class Search:
+    def __init__(self, options: Options, pattern: Pattern, start: Floats) -> None:
+        self._options, self._pattern, self.start = options, pattern, start
+        self._box = Region.of_box(options.lower, options.upper)
+        self.rounds = LinkedRounds(len(start))
+        self._measurer = Measurer(self.rounds, self._box, pattern)
+        self.model: Model | None = None
+        self.iterations = 0
+        self.radius = math.sqrt(len(start) / pattern.widest)
+        self.sizes = np.maximum(2 * options.first_steps, np.abs(start))
+        self.shape = np.diag((FIRST_WIDTH * options.first_steps) ** -2)
+        self._least_sizes = 2 * options.first_steps
+        self._lowest = start  # Of the centres and the steps tried.
+        self._tried: set[bytes] = set()
+        self._carried = Carried()
+        self._is_trusted = False
+        self._ratio, self._last_gain = 0.0, math.inf
+        self._looks = 0
+        self.stride = float(options.first_steps.max())  # How far the last step moved a variable.
+
+    def run(self) -> Rounds[Ending]:
+        model = yield from self._look_at(self.start)
+        if model is not None and (model.is_flat & ~model.is_level).any():
+            self._adopt(model)  # The first stencil was too narrow to show every bend.
+            model = (yield from self._look_at(self.start)) or model
+        while model is not None:
+            self.iterations += 1
+            self._adopt(model)
+            if self._has_run_away(model.centre):
+                return Ending.RAN_OFF
+            steps = Steps(model, self._box, self.sizes, self.radius)
+            reached = (
+                None if self._has_settled(model, steps) else (yield from self._step(model, steps))
+            )
+            if reached is None and self._is_at_rest(model, steps):
+                return Ending.SETTLED
+            if reached is None and self._looks < MOST_LOOKS:
+                reached = yield from self._look_at(model.centre)
+            model = reached
+        return Ending.STUCK
+
+    def _adopt(self, model: Model) -> None:
+        self.model = model
+        self._least_sizes = np.maximum(self._least_sizes, least_sizes(model))
+        self.sizes = np.maximum(self._least_sizes, np.abs(model.centre))
+        self.shape = wanted_shape(model, self.sizes)
+
+    def _has_run_away(self, x: Floats) -> bool:
+        options = self._options
+        is_open = np.isinf(np.where(x > self.start, options.upper, options.lower))
+        reach = RUNAWAY * np.maximum(options.first_steps, options.rhobeg)
+        return bool((is_open & (np.abs(x - self.start) > reach)).any())
+
+    def _has_settled(self, model: Model, steps: Steps, noises: float = NEGLIGIBLE) -> bool:
+        options, x = self._options, model.centre
+        last = np.maximum(options.last_steps, max(options.relative_last_step, 1e-13) * np.abs(x))
+        return all(
+            (np.abs(point - x) <= last).all() or model.gain(point) <= noises * model.errors.noise
+            for point in (steps.newton, steps.main)
+        )
+
+    def _is_at_rest(self, model: Model, steps: Steps) -> bool:
+        """Whether nothing is left to gain, by a stencil neither too wide nor too narrow."""
+        if self._carried.errors or not self._has_settled(model, steps, DOUBTFUL):
+            return False
+        noise, cubic = model.errors
+        bends = np.abs(model.bends[~model.is_flat | model.is_level])
+        is_biased = cubic > 10 * MOST_CUBIC * noise and cubic > 1e-3 * bends.min(initial=np.inf)
+        level = model.directions[model.is_level]
+        may_widen = (np.einsum("ij,jk,ik->i", level, self.shape, level) < 0.01).any()
+        return not is_biased and (not may_widen or self._looks >= MOST_LOOKS)
+
+    def _step(self, model: Model, steps: Steps) -> Rounds[Model | None]:
+        """The model at a lower point. None if no step that could show a gain does."""
+        carried = self._what_to_carry(model, steps)
+        while True:
+            points = self._candidates(steps)
+            reached, rises = yield from self._try(model, points, carried)
+            gains = np.nan_to_num(rises[0] - rises[1:], nan=-np.inf)
+            if gains.max() > 0:
+                break
+            self._is_trusted = False
+            self.radius = min(self.radius, 0.03 * steps.length(steps.main))
+            steps = Steps(model, self._box, self.sizes, self.radius)
+            if not model.gain(steps.main) > DOUBTFUL * model.errors.noise:
+                self.radius = 0.01
+                return None
+        self._judge(model, steps, points, gains)
+        self._looks = 0
+        if reached is not None and gains[0] > 0.3 * gains.max():
+            self._carried = carried
+            return reached
+        return (yield from self._look_at(self._lowest, carried))
+
+    def _candidates(self, steps: Steps) -> Floats:
+        """Under a sparse pattern a stencil is so cheap that each further point counts."""
+        few = self._pattern.is_sparse
+        others = [] if few and self._is_trusted else steps.others(few=few)
+        return np.array([steps.main, *others, self._lowest])
+
+    def _try(
+        self, model: Model, points: Floats, carried: Carried
+    ) -> Rounds[tuple[Model | None, Floats]]:
+        """The rises of the old centre and the points; with the model at the first, if trusted."""
+        keys = [key_of(point) for point in points]
+        is_due = np.array([key in self.rounds.rows or key not in self._tried for key in keys])
+        self._tried.update(keys)
+        asked, reached = np.vstack([model.centre, points[is_due]]), None
+        if self._is_trusted and is_due[0]:
+            stencil = lay(points[0], self.shape, self._box, self._pattern)
+            reached, told = yield from self._measurer.measure(
+                np.vstack([points[0], asked]), stencil, carried
+            )
+        else:
+            told = yield from self.rounds.ask(np.vstack([model.centre, asked]))
+        rises = np.full(1 + len(points), np.nan)
+        rises[np.append(True, is_due)] = told[1:]
+        return reached, rises
+
+    def _judge(self, model: Model, steps: Steps, points: Floats, gains: Floats) -> None:
+        self._lowest = points[gains.argmax()]
+        self.stride = float(np.abs(self._lowest - model.centre).max())
+        self._ratio = gains[0] / (model.gain(steps.main) or math.inf)
+        self._last_gain = model.gain(steps.newton)
+        if self._pattern.is_sparse:
+            self._is_trusted = steps.is_newton and abs(self._ratio - 1) < 0.2
+        else:
+            self._is_trusted = gains[0] >= 0.87 * gains.max()
+        kept = self.radius if steps.is_newton and gains[0] > 0 else 0.0
+        self.radius = max(1.5 * steps.length(self._lowest), kept)
+
+    def _what_to_carry(self, model: Model, steps: Steps) -> Carried:
+        """Near the end the Hessian hardly changes. The noise is measured where the end may be."""
+        if not steps.is_convex or model.is_flat.any():
+            return Carried()
+        gain, is_fresh = model.gain(steps.newton), self._carried.hessian is None
+        contraction = min(gain / (self._last_gain or 1e-300), 1.0)
+        is_steady = abs(self._ratio - 1) < STEADY and (is_fresh or contraction < 4e-4)
+        may_end = gain * contraction ** (1 + is_fresh) < 1e3 * model.errors.noise
+        if not self._pattern.is_sparse:  # There a round counts for more than its points.
+            is_steady &= gain * contraction**2 < 1e3 * model.errors.noise
+        return Carried(
+            model.hessian if is_steady else None,
+            Errors(model.errors.noise) if self._pattern.is_sparse and not may_end else None,
+        )
+
+    def _look_at(self, centre: Floats, carried: Carried | None = None) -> Rounds[Model | None]:
+        """A model there, from a narrower stencil if points fail."""
+        self._carried = carried or Carried()
+        self._looks += 1
+        for narrowing in (1.0, 1e4):
+            stencil = lay(centre, narrowing * self.shape, self._box, self._pattern)
+            points = np.array([centre, self._lowest])
+            model, rises = yield from self._measurer.measure(points, stencil, self._carried)
+            if model is not None or np.isnan(rises[0]):
+                break
+        return model

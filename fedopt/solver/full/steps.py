@@ -1,0 +1,60 @@
+"""The points that a model proposes: its minimum, and others at several radii."""
+
+import numpy as np
+
+from fedopt.solver.full.model import Model
+from fedopt.solver.parts.region import Region
+from fedopt.solver.parts.trust_step import trust_step
+from fedopt.support.arrays import Floats
+
+
+class Steps:
+    """Lengths are in units of the variables' `sizes`. `main` is the trust-region step's end."""
+
+    def __init__(self, model: Model, region: Region, sizes: Floats, radius: float) -> None:
+        self._model, self._region, self._sizes = model, region, sizes
+        self.is_convex = bool(model.bends.min() >= 0)
+        self.newton = self._newton_point()
+        self.is_newton = self.is_convex and self.length(self.newton) <= radius
+        self.main = self.newton if self.is_newton else self._within(radius)
+
+    def length(self, point: Floats) -> float:
+        return float(np.linalg.norm((point - self._model.centre) / self._sizes))
+
+    def others(self, *, few: bool) -> list[Floats]:
+        """Shorter steps, for a model that overshoots; longer, for a wall such as e^x or x⁴."""
+        main, newton, length = self.main, self.newton, self.length(self.main)
+        if self.is_newton:
+            bent = self._within(0.5 * length)
+            points = [self._along(main, 1.5), self._along(bent, 1.8), bent]
+            further = [] if few else [self._along(main, share) for share in (2, 3, 6, 0.2)]
+        else:
+            points = [self._within(3 * length), self._along(main, 1.8), self._within(0.4 * length)]
+            further = [] if few else [self._within(0.1 * length)]
+            if not few and self.is_convex:
+                further.append(self._within(10 * length))
+            if not few and (self.is_convex or self.length(newton) < 3 * length):
+                further += [self._along(newton, share) for share in (1, 2, 0.5, 0.2)]
+        return points + further
+
+    def _along(self, point: Floats, share: float) -> Floats:
+        centre = self._model.centre
+        return self._region.clip(centre + share * (point - centre))
+
+    def _within(self, radius: float) -> Floats:
+        model, sizes = self._model, self._sizes
+        hessian = model.hessian * np.outer(sizes, sizes)
+        limits = self._region.steps_from(model.centre, sizes)
+        step = trust_step(model.gradient * sizes, hessian, radius or 1.0, limits)
+        return self._region.move(model.centre, step * sizes, 1e-10 * sizes * np.abs(step).max())
+
+    def _newton_point(self) -> Floats:
+        """The minimum once every bend is turned upwards, found where the model is a round bowl."""
+        model = self._model
+        stretch = np.maximum(np.abs(model.bends), model.least_bends + 1e-300) ** -0.5
+        axes, slopes = model.directions.T * stretch, model.slopes * stretch
+        if not slopes.any():
+            return model.centre
+        limits = self._region.steps_along(model.centre, axes)
+        step = trust_step(slopes, np.eye(len(slopes)), 2 * float(np.linalg.norm(slopes)), limits)
+        return self._region.move(model.centre, axes @ step, 1e-10 * np.abs(axes) @ np.abs(step))
