@@ -9,10 +9,17 @@ from fedopt.support.arrays import Floats
 
 
 class Steps:
-    """Lengths are in units of the variables' `sizes`. `main` is the trust-region step's end."""
+    """`main` is the end of the trust-region step.
+
+    The region's shape lies halfway between the variables' sizes and their stiffness: the first
+    alone crawls where a variable is badly scaled, and the second leaps where it is nearly flat.
+    """
 
     def __init__(self, model: Model, region: Region, sizes: Floats, radius: float) -> None:
-        self._model, self._region, self._sizes = model, region, sizes
+        self._model, self._region = model, region
+        self._bends = np.maximum(np.abs(model.bends), model.least_bends + 1e-300)
+        stiffness = np.log(self._bends @ (model.duals * sizes) ** 2)
+        self._sizes = sizes * np.exp((stiffness.mean() - stiffness) / 4)
         self.is_convex = bool(model.bends.min() >= 0)
         self.newton = self._newton_point()
         self.is_newton = self.is_convex and self.length(self.newton) <= radius
@@ -51,7 +58,7 @@ class Steps:
     def _newton_point(self) -> Floats:
         """The minimum once every bend is turned upwards, found where the model is a round bowl."""
         model = self._model
-        stretch = np.maximum(np.abs(model.bends), model.least_bends + 1e-300) ** -0.5
+        stretch = self._bends**-0.5
         axes, slopes = model.directions.T * stretch, model.slopes * stretch
         if not slopes.any():
             return model.centre
