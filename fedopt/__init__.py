@@ -15,6 +15,7 @@ if TYPE_CHECKING:
         StateError,
     )
     from fedopt.games.game import Game
+    from fedopt.objectives.outcome import Outcome
     from fedopt.party.definition import Party, Policy
     from fedopt.privacy.gaussian import Gaussian
     from fedopt.privacy.mechanisms import Additive, Mixed
@@ -33,6 +34,7 @@ __all__ = [
     "LinkError",
     "Mixed",
     "ObjectiveError",
+    "Outcome",
     "Party",
     "Policy",
     "RefusalError",
@@ -53,6 +55,7 @@ _HOMES = {
     "deployment": "run_coordinator run_party",
     "errors": "FedoptError LinkError ObjectiveError RefusalError SetupError StateError",
     "games.game": "Game",
+    "objectives.outcome": "Outcome",
     "party.definition": "Party Policy",
     "privacy.gaussian": "Gaussian",
     "privacy.mechanisms": "Additive Mixed",

@@ -15,6 +15,7 @@ import numpy as np
 from fedopt.audit.guesses import Heard, Stretch, guess_minimiser, stretches
 from fedopt.games.cooperation import bargaining_cost
 from fedopt.objectives.evaluation import Evaluator, read_value
+from fedopt.objectives.outcome import cost_of
 from fedopt.party.definition import Party
 from fedopt.privacy import ring
 from fedopt.privacy.gaussian import Gaussian
@@ -67,7 +68,7 @@ def audit(study: Study, parties: Sequence[Party], seed: int | None = None) -> di
         findings[party.name] = {
             "privacy": type(party.privacy).__name__ if party.privacy else "none",
             **_score_values(found, _term(study, party, stage)),
-            "minimiser": _score_minimiser(study, found, _cost(party), result.x),
+            "minimiser": _score_minimiser(study, found, _cost(study, party), result.x),
         }
     total = None
     if study.masked:
@@ -152,13 +153,13 @@ def _spread(study: Study, everyone: Sequence[Party], heard: Sequence[Party], num
     return (1 + common) * (1 + own) - 1
 
 
-def _cost(party: Party) -> Truth:
-    evaluate = Evaluator(party.objective)
+def _cost(study: Study, party: Party) -> Truth:
+    evaluate, used = Evaluator(party.objective), study.used_by(party.name)
 
     def cost(x: Floats) -> float:
-        [(_, returned)] = evaluate([x.copy()])
+        [(_, returned)] = evaluate([x[used]])
         if not isinstance(party.privacy, Gaussian):
-            return read_value(returned)
+            return read_value(cost_of(returned))
         [losses] = aligned_losses([party.privacy.read(returned)])
         return float(losses[np.isfinite(losses)].sum())
 
@@ -167,7 +168,7 @@ def _cost(party: Party) -> Truth:
 
 def _term(study: Study, party: Party, stage: int) -> Truth:
     """What the party adds to the sum, before noise."""
-    cost, disagreement = _cost(party), party.disagreement
+    cost, disagreement = _cost(study, party), party.disagreement
     if disagreement is not None:
         return lambda x: bargaining_cost(cost(x), disagreement, stage)
     weight = study.weights[0][list(study.roster).index(party.name)] if study.weights else 1.0

@@ -10,15 +10,18 @@ from fedopt.cli.reviewing import read_budget
 from fedopt.cli.terminal import Outcome
 from fedopt.deployment import coordinator_key, listening_address, party_key
 from fedopt.errors import SetupError
+from fedopt.objectives import outcome
 from fedopt.objectives.evaluation import open_evaluator, read_value
 from fedopt.objectives.identity import fingerprint
 from fedopt.party.budget import describe_budget
 from fedopt.party.consent import DeclinedError, answering_region, check_fit, check_inside
 from fedopt.party.file import PartyFile
 from fedopt.party.loop import probe, refusal
+from fedopt.party.outcomes import count_parts, has_failed
 from fedopt.privacy.gaussian import Gaussian
 from fedopt.study.file import load_study
 from fedopt.study.terms import Study
+from fedopt.support.arrays import Floats
 from fedopt.support.settings import Section
 from fedopt.transport.hub import Hub
 
@@ -50,17 +53,20 @@ def check(
 def _check_study(
     file: Path, study: Study, key: Path | None, listen: str | None, online: bool, evaluate: bool
 ) -> Iterator[str]:
+    from fedopt.coordinator.measures import Measures
     from fedopt.coordinator.solvers import make_solver
 
     # The key comes first: without it this is a party's copy, whose code must not be run.
     secret_key = coordinator_key(file, study, key)
     yield "the coordinator's key matches the study"
-    make_solver(study)
+    make_solver(study, measures=(measures := Measures(study)))
     yield f"the solver's settings suit {len(study.variables)} variables"
+    if count := len(measures.constraints.order):
+        yield f"the constraints have {count} rows, and some point meets the linear ones"
     if study.public is not None:
         fingerprint(study.public)
         if evaluate:
-            yield f"f at the start is {_try_start(study, study.public, read_value)}"
+            yield f"f at the start is {_value(_try(study.public, measures.start))}"
     if online:
         address = listening_address(study, listen)
         Hub(address, secret_key, study.roster).close()
@@ -73,15 +79,18 @@ def _check_party(settings: PartyFile, study: Study, online: bool, evaluate: bool
     yield f"{party.name} is on the roster with this key"
     try:
         check_fit(study, party)
-        check_inside(study, answering_region(study, party), study.start)
+        start = study.start[study.used_by(party.name)]
+        check_inside(study, party.name, answering_region(study, party), start[None])
         yield "the study meets this party's policy"
         yield describe_budget(read_budget(settings))
         if evaluate and isinstance(party.privacy, Gaussian):
-            _try_start(study, party.objective, party.privacy.read, settings.dask)
+            party.privacy.read(_try(party.objective, start, settings.dask))
             yield "the objective gives one loss per record"
         elif evaluate:
-            value = _try_start(study, party.objective, read_value, settings.dask)
-            yield f"the objective at the start is {value}"
+            returned = _try(party.objective, start, settings.dask)
+            yield f"the objective at the start is {_value(outcome.cost_of(returned))}"
+            if isinstance(returned, outcome.Outcome):
+                yield _describe(returned, study)
         if online:
             probe(study, secret_key, settings.proxy)
             yield f"the coordinator at {study.address} admits this key and has the same study"
@@ -89,12 +98,20 @@ def _check_party(settings: PartyFile, study: Study, online: bool, evaluate: bool
         raise refusal(party.name, declined) from None
 
 
-def _try_start(
-    study: Study, objective: Callable[..., Any], read: Callable[[Any], Any], dask: str | None = None
-) -> Any:
+def _try(objective: Callable[..., Any], start: Floats, dask: str | None = None) -> Any:
     with open_evaluator(objective, dask=dask) as evaluate:
-        [(_, returned)] = evaluate([study.start])
-    value = read(returned)
-    if isinstance(value, float) and not math.isfinite(value):
+        [(_, returned)] = evaluate([start.copy()])
+    return returned
+
+
+def _value(returned: Any) -> float:
+    if not math.isfinite(value := read_value(returned)):
         log.warning("The start is a failed point. The solver will have to search for a good one.")
     return value
+
+
+def _describe(returned: outcome.Outcome, study: Study) -> str:
+    if has_failed(returned):
+        return "its constraints and totals fail there, so they could not be counted"
+    counts, broken = count_parts(returned, study), (returned.inequalities > 0).sum()
+    return f"it has {counts}; the start would wake {broken} of the inequalities"

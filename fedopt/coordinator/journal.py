@@ -23,25 +23,37 @@ from fedopt.support.database import Database, Format, Statement
 FORMAT = Format(
     "journal",
     application_id=0x66644A4C,
-    version=1,
+    version=2,
     schema="""
     CREATE TABLE facts (name TEXT PRIMARY KEY, json TEXT);
     CREATE TABLE rounds (
         number INTEGER PRIMARY KEY, kept BLOB, fresh BLOB, told BLOB, least REAL,
-        time REAL, nfev INTEGER, radius REAL, improvement REAL, seconds BLOB);
+        time REAL, nfev INTEGER, radius REAL, improvement REAL, seconds BLOB,
+        tags BLOB DEFAULT x'', queries INTEGER DEFAULT 1);
     CREATE TABLE public (point BLOB, value REAL);
     CREATE TABLE events (time REAL, kind TEXT, party TEXT, seconds REAL)
     """,
+    migrations={
+        1: """
+        ALTER TABLE rounds ADD tags BLOB DEFAULT x'';
+        ALTER TABLE rounds ADD queries INTEGER DEFAULT 1
+        """
+    },
 )
 
 _SLOW_SECONDS = 0.25
 _SET_FACT = "INSERT OR REPLACE INTO facts VALUES (?, ?)"
+_ADD_ROUND = (
+    "INSERT INTO rounds (number, kept, fresh, told, least, tags, queries,"
+    " time, nfev, radius, improvement, seconds) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)"
+)
 
 
 class StoredRound(NamedTuple):
-    """The points as changes to the round before, and the values that the solver was told.
+    """The points as changes to the round before, and the table of what was measured there.
 
-    `least` is F's least value in the round; NaN where noise hides it.
+    If `kept` is empty, `fresh` is a stencil. `least` is F's least value in the round; NaN where
+    noise hides it. `tags` stand for the own constraints in the table.
     """
 
     number: int
@@ -115,9 +127,9 @@ class Journal:
         return latest
 
     def rounds(self) -> Iterator[StoredRound]:
-        query = "SELECT number, kept, fresh, told, least FROM rounds ORDER BY number"
-        for number, kept, fresh, told, least in self._db.stream(query):
-            yield StoredRound(number, kept, fresh, told, _number(least))
+        query = "SELECT number, kept, fresh, told, least, tags, queries FROM rounds ORDER BY number"
+        for number, kept, fresh, told, least, tags, queries in self._db.stream(query):
+            yield StoredRound(number, kept, fresh, told, _number(least), tags, queries)
 
     def public_values(self) -> dict[bytes, float]:
         return {point: _number(value) for point, value in self._db.stream("SELECT * FROM public")}
@@ -125,8 +137,8 @@ class Journal:
     def add_round(
         self, stored: StoredRound, nfev: int, radius: float, improvement: float, seconds: bytes
     ) -> None:
-        row = (*stored[:5], time.time(), nfev, radius, improvement, seconds)
-        self._unwritten.append(("INSERT INTO rounds VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)", row))
+        row = (*stored, time.time(), nfev, radius, improvement, seconds)
+        self._unwritten.append((_ADD_ROUND, row))
 
     def add_public(self, point_digest: bytes, value: float) -> None:
         self._unwritten.append(("INSERT INTO public VALUES (?, ?)", (point_digest, value)))

@@ -38,6 +38,7 @@ from fedopt.protocol.extras import Extras
 from fedopt.protocol.offers import (
     Noise,
     Offer,
+    describe_awake,
     describe_protection,
     needs_public_values,
     read_offers,
@@ -97,6 +98,7 @@ class Coordinator:
         self._recorder = Recorder(journal, self._history)
         self._sends_public = self._level_is_known = False
         self._sends_stencils, self._total_count = study.wire_version > 1, 0
+        self._protection: list[str] = []
         self._look_at = 0.0
 
     def run(self) -> OptimizeResult:
@@ -144,7 +146,8 @@ class Coordinator:
         named = dict(zip(study.roster, offers, strict=True))
         facts = self._journal.facts
         facts.offers = self._machine.offers.hex()
-        facts.protection = describe_protection(study, offers)
+        self._protection = describe_protection(study, offers)
+        facts.protection = self._protection + describe_awake(study, len(self._measures.tags))
         facts.noise = {name: offer.noise.name.lower() for name, offer in named.items()}
         biased = [name for name, offer in named.items() if offer.own_gamma]
         if biased and len(offers) > 1 and study.kind != Kind.GAME:
@@ -167,6 +170,9 @@ class Coordinator:
             machine.advance()
             machine.ask(request := replace(request, extras=gathering.wanted()))
             gathering.take(request.extras, summed := self._summed_answers(request))
+        if gathering.tags != measures.tags:
+            awake = describe_awake(self._study, len(gathering.tags))
+            self._journal.facts.protection = self._protection + awake
         costs, least = self._read_costs(rows, summed, public)
         table = measures.table(rows, costs, gathering.totals, gathering.own)
         self._recorder.pending = Answered(

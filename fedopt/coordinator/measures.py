@@ -1,13 +1,16 @@
 """What a run measures at each point besides the cost, and how the solver is told of it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from fedopt.coordinator.sums import point_digest
+from fedopt.errors import ObjectiveError
+from fedopt.objectives.evaluation import Evaluator
 from fedopt.protocol.extras import is_equality
 from fedopt.protocol.rows import as_points, to_bytes
 from fedopt.solver.parts.constraints import Constraints, Readings
@@ -81,5 +84,13 @@ def _form(constraint: Constraint) -> Any:
     if total:
         return Total(lower, upper)
     if function:
-        return NonlinearConstraint(function, lower, upper)
+        return NonlinearConstraint(partial(_call, function), lower, upper)
     return LinearConstraint(np.array(coefficients), lower, upper, keep_feasible)
+
+
+def _call(function: Callable[..., Any], x: Floats) -> Any:
+    try:
+        [(_, returned)] = Evaluator(function)([x])
+    except ObjectiveError as error:
+        raise ObjectiveError(f"a constraint's function: {error}") from error.__cause__
+    return returned

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.optimize import LinearConstraint
 
 from fedopt.coordinator.measures import Measures
+from fedopt.coordinator.waking import UntilWoken
 from fedopt.errors import SetupError
 from fedopt.games.bargain import Bargain
 from fedopt.games.game import define_game
@@ -51,12 +52,20 @@ def make_solver(
         options = _only(study, _NOISE_AWARE_OPTIONS, "with Gaussian noise")
         if len(x0) > _MOST_UNDER_GAUSSIAN:
             raise SetupError(f"Gaussian noise allows at most {_MOST_UNDER_GAUSSIAN} variables.")
+        if study.constraints:
+            raise SetupError("no solver takes constraints under Gaussian noise yet.")
         noise = math.hypot(*(offer.deviation for offer in noisy))
         clip = min(offer.clip for offer in noisy)
         return NoiseAware(x0, noise=noise, clip=clip, bounds=bounds, **options)
 
+    def constrained(x: Floats, spent: int) -> Solver:
+        raise SetupError("no solver takes constraints outside a game yet.")
+
     def exact(x: Floats) -> Solver:
-        return DFOp(x, bounds=bounds, **study.options)
+        if study.constraints:
+            return constrained(x, 0)
+        free = DFOp(x, bounds=bounds, **study.options)
+        return free if study.standard_errors else UntilWoken(free, constrained)
 
     if study.kind == Kind.PARETO:
         return Sweep(x0, np.array(study.weights), exact)
@@ -92,6 +101,8 @@ def _check_study(study: Study) -> None:
     check_pattern(study)
     if study.standard_errors and study.kind != Kind.SUM:
         raise SetupError(f"standard_errors is for a sum, not a {study.kind} study. Leave it out.")
+    if study.standard_errors and study.constraints:
+        raise SetupError("standard errors do not hold under constraints. Leave one of them out.")
     if study.public is not None and study.kind == Kind.GAME:
         raise SetupError("a game has no public function. Add it to the players' own costs.")
     npt, batch = study.options.get("npt", 0), study.options.get("batch", 1)

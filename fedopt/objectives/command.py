@@ -17,6 +17,7 @@ from typing import IO
 
 from fedopt.errors import ObjectiveError
 from fedopt.objectives.logs import log
+from fedopt.objectives.outcome import Outcome, read_json
 from fedopt.objectives.processes import process_tree
 from fedopt.support.arrays import Floats
 from fedopt.support.settings import Section, suggest, unicode_encoding
@@ -45,7 +46,7 @@ class CommandObjective:
     folders: Path
     fingerprint: str
 
-    def __call__(self, x: Floats) -> float:
+    def __call__(self, x: Floats) -> float | Outcome:
         point = dict(zip(self.variables, map(float, x), strict=True))
         try:
             self.folders.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -61,14 +62,17 @@ class CommandObjective:
                 f"needs a first line such as #!/bin/sh) and that {self.folders} can be written."
             ) from error
 
-    def _evaluate(self, point: dict[str, float], stdout: IO[bytes], stderr: IO[bytes]) -> float:
+    def _evaluate(
+        self, point: dict[str, float], stdout: IO[bytes], stderr: IO[bytes]
+    ) -> float | Outcome:
         folder = Path(tempfile.mkdtemp(prefix="point-", dir=self.folders))
         try:
             for path in self.files:
                 copy = shutil.copytree if path.is_dir() else shutil.copy
                 copy(path, folder / path.name)
             self._run(point, folder, stdout, stderr)
-            return _parse(self._output(folder, stdout), self.label)
+            output = self._output(folder, stdout)
+            return (self.label is None and read_json(output)) or _parse(output, self.label)
         except _FailedPoint as failure:
             reason = f"failed point {json.dumps(point)}: the command {failure}"
             log.warning("%s", reason)

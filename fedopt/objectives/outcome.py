@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import json
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
 
 from fedopt.errors import ObjectiveError
-from fedopt.support.arrays import Floats, as_real
+from fedopt.support.arrays import as_real
+from fedopt.support.settings import suggest
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,15 +48,51 @@ class Outcome:
             object.__setattr__(self, name, value)
 
 
-def _number(name: str, given: Any) -> float:
-    if (value := as_real(given)) is None:
-        raise ObjectiveError(
-            f"an Outcome's {name} must be one real number, not this {type(given).__name__}."
-        )
+def cost_of(returned: Any) -> Any:
+    return returned.cost if isinstance(returned, Outcome) else returned
+
+
+def read_json(output: str) -> Outcome | None:
+    """The object with a "cost" that ends a program's output, if one does. null stands for NaN."""
+    text = output.replace("\r", "\n").strip()
+    # One that is spread over several lines begins at the margin.
+    for start in (text.rfind("\n") + 1, text.rfind("\n{") + 1):
+        try:
+            given = json.loads(text[start:]) if text.endswith("}") else {}
+        except (ValueError, RecursionError):
+            continue
+        if "cost" in given:
+            return _from_object(given)
+    return None
+
+
+def _from_object(given: dict[str, Any]) -> Outcome:
+    known = [field.name for field in fields(Outcome)]
+    for key in given:
+        if key not in known:
+            raise ObjectiveError(f"its JSON has the unknown key {key!r}. {suggest(key, known)}")
+    read = {key: _without_null(value) for key, value in given.items()}
+    return Outcome(math.nan) if given["cost"] is None else Outcome(**read)
+
+
+def _without_null(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {name: math.nan if item is None else item for name, item in value.items()}
+    if isinstance(value, list):
+        return [math.nan if item is None else item for item in value]
     return value
 
 
-def _numbers(name: str, given: Any) -> Floats:
+def _number(name: str, given: Any) -> Any:
+    if (value := as_real(given)) is None:
+        raise ObjectiveError(
+            f"an Outcome's {name} must be one real number, not this {type(given).__name__}. "
+            "Losses per record are for Gaussian privacy, which takes no Outcome."
+        )
+    return np.float32(value) if _is_single(given) else value
+
+
+def _numbers(name: str, given: Any) -> Any:
     try:
         values = np.ma.asarray(() if given is None else given)
     except ValueError:
@@ -64,4 +103,10 @@ def _numbers(name: str, given: Any) -> Floats:
             f"an Outcome's {name} must be a list of real numbers, such as [x[0] - 3] for "
             f"x[0] {'<=' if name == 'inequalities' else '='} 3."
         )
-    return np.array(np.ma.filled(values.astype(float), np.nan)).ravel()
+    kind = np.float32 if _is_single(values) else np.float64
+    return np.array(np.ma.filled(values.astype(kind), np.nan)).ravel()
+
+
+def _is_single(given: Any) -> bool:
+    """The type is kept, since it says how much dither the number needs."""
+    return str(getattr(given, "dtype", "")).endswith("float32")

@@ -2,13 +2,15 @@
 
 import hashlib
 import math
-import struct
 from collections.abc import Mapping, Sequence
 
 from fedopt.games.cooperation import BARGAINING_STAGES
 from fedopt.party import budget
+from fedopt.party.asked import Asked
 from fedopt.party.context import PartyContext
 from fedopt.party.ledger import Charge, Draw, Run
+from fedopt.party.outcomes import Outcomes, breaches
+from fedopt.party.own_rows import OwnRows
 from fedopt.party.points import Known, Points
 from fedopt.party.quota import Quota
 from fedopt.privacy import ring
@@ -18,16 +20,18 @@ from fedopt.privacy.gaussian import Gaussian
 from fedopt.privacy.gaussian_clipping import lattice_exponent
 from fedopt.privacy.masks import Masks, common_draw
 from fedopt.privacy.mechanisms import Additive, Mixed, spread_at
+from fedopt.protocol.extras import with_own
 from fedopt.protocol.messages import MalformedError, Query
 from fedopt.protocol.offers import Noise, Offer, any_with, needs_public_values
 from fedopt.protocol.rows import numbers
 from fedopt.study.terms import Kind
 
-_SETTINGS = struct.Struct("<IIddI")
-
 
 class Answerer:
-    """Answers the queries of one run, among one set of offers."""
+    """Answers the queries of one run, among one set of offers.
+
+    All parties share `secret`, and none has this one's `own_secret`.
+    """
 
     def __init__(
         self,
@@ -37,13 +41,18 @@ class Answerer:
         offers: Sequence[Offer],
         masks: Masks | None,
         secret: bytes,
+        own_secret: bytes,
     ) -> None:
         self._context, self._run, self._masks, self._secret = context, run, masks, secret
         self._privacy, study = context.party.privacy, context.study
         # Dither hides a term in a sum, and γ in a product. Turning masks off changes no iterate.
         is_summed = study.kind != Kind.GAME and len(offers) > 1
         dithered = is_summed or any_with(Noise.MIXED, offers)
-        self._quota, self._points = quota, Points(context, run, quota, dithered=dithered)
+        has_gaussian = any_with(Noise.GAUSSIAN, offers)
+        self._outcomes = outcomes = Outcomes(context, run, has_gaussian=has_gaussian)
+        self._quota, self._points = quota, Points(context, run, quota, outcomes, dithered=dithered)
+        self._own_rows = OwnRows(own_secret)
+        self._total_count = 0 if has_gaussian else len(study.totals)
         self._is_gaussian = isinstance(self._privacy, Gaussian)
         self._stages = BARGAINING_STAGES if study.kind == Kind.BARGAIN else len(study.weights) or 1
         self._needs_public = needs_public_values(study, offers)
@@ -60,22 +69,23 @@ class Answerer:
     def awaits_public(self, query: Query) -> bool:
         return self._needs_public and not query.public
 
-    def answer(self, query: Query, rows: Sequence[bytes]) -> bytes | None:
+    def answer(self, asked: Asked) -> bytes | None:
         """Masked lanes; None while f's values are awaited, or if the round's number is used up."""
-        self._check(query, len(rows))
-        settings = _SETTINGS.pack(query.round, len(rows), query.spread, query.share, query.stage)
-        digest = hashlib.sha256(b"".join([query.run, settings, *rows, query.public])).digest()
-        respond = self._repeat if query.round <= self._run.last_round else self._release
+        self._check(asked)
+        respond = self._repeat if asked.query.round <= self._run.last_round else self._release
         try:
-            lanes = respond(query, rows, digest)
+            lanes = respond(asked)
         finally:
             self._context.ledger.flush()
         if lanes is None or self._masks is None:
             return lanes
-        return self._masks.apply(lanes, digest)
+        return self._masks.apply(lanes, asked.digest)
 
-    def _check(self, query: Query, count: int) -> None:
-        if len(query.public) not in (0, 8 * count * self._needs_public):
+    def _check(self, asked: Asked) -> None:
+        query = asked.query
+        if asked.extras.totals.stop > self._total_count:
+            raise MalformedError("it asks for a total that this run does not have")
+        if len(query.public) not in (0, 8 * len(asked.rows) * self._needs_public):
             raise MalformedError("f's values do not fit the points")
         if not self.spread_asked(query.round) <= query.spread <= self._needs_public:
             raise MalformedError("its spread is not the largest that was asked for")
@@ -85,17 +95,19 @@ class Answerer:
         if not least <= query.share <= most:
             raise MalformedError("its share of the budget is out of range")
 
-    def _repeat(self, query: Query, rows: Sequence[bytes], digest: bytes) -> bytes | None:
+    def _repeat(self, asked: Asked) -> bytes | None:
         """The lanes that were sent under this query's mask, or None: others would unmask both."""
-        draw = self._context.ledger.earlier_draw(self._run, query.round, digest)
+        query, rows = asked.query, asked.rows
+        draw = self._context.ledger.earlier_draw(self._run, query.round, asked.digest)
         if draw is None or draw.lanes is not None:
             return draw and draw.lanes
         known = self._points.at(rows, query.round, query.stage)
         values = self._noisy(query, [known[row].fixed for row in rows], draw)
-        lanes = ring.pack(values, self._context.entropy)
+        lanes, _ = self._pack(asked, values, known)
         return lanes if _digest_of(lanes) == draw.lanes_digest else None
 
-    def _release(self, query: Query, rows: Sequence[bytes], digest: bytes) -> bytes | None:
+    def _release(self, asked: Asked) -> bytes | None:
+        query, rows, digest = asked.query, asked.rows, asked.digest
         privacy, ledger = self._privacy, self._context.ledger
         self._quota.check_round()
         charge = Charge()
@@ -118,14 +130,28 @@ class Answerer:
         elif privacy is not None:
             shift, charge = self._draw_shift(privacy, query, rows, known, gamma_only)
         values = self._noisy(query, values, Draw(shift, factor))
+        lanes, has_failures = self._pack(asked, values, known)
         # Only these rounds hold randomness that the shift and the factor do not capture.
-        irregular = self._is_gaussian or None in values
-        sunk = irregular and not self._is_gaussian and _any_sunk(known)
-        lanes = ring.pack(values, self._context.entropy, sunk=sunk)
+        irregular = self._is_gaussian or has_failures
         stored = Draw(lanes=lanes) if irregular else Draw(shift, factor, None, _digest_of(lanes))
         points_left = self._quota.distinct_points_left
         ledger.charge(self._run, query.round, digest, stored, charge, points_left)
         return lanes
+
+    def _pack(
+        self, asked: Asked, values: list[int | None], known: Mapping[bytes, Known]
+    ) -> tuple[bytes, bool]:
+        """The lanes before their masks, and whether any of them has failed."""
+        extras, rows = asked.extras, asked.rows
+        if extras.final:
+            is_broken = breaches(self._context, self._run, rows)
+            values = [None if bad else value for value, bad in zip(values, is_broken, strict=True)]
+        shares = [known[row].shares[at] for at in extras.totals for row in rows]
+        own = self._own_rows.part(asked, known, self._outcomes.counts)
+        lanes = [*values, *shares, *own.cells]
+        has_failures = None in lanes
+        packed = ring.pack(lanes, self._context.entropy, sunk=has_failures and _any_sunk(known))
+        return with_own(packed, own.rows, own.calls), has_failures
 
     def _draw_factor(self, query: Query, digest: bytes) -> tuple[float, bool]:
         """1 + γ, and whether this is one of the party's rounds without η."""
@@ -153,15 +179,18 @@ class Answerer:
     ) -> tuple[int, Charge]:
         totals = None
         if isinstance(privacy, Mixed) and (privacy.either_or or privacy.scale == 0):
-            shares = dict(zip(rows, self._public_shares(query, len(rows)), strict=True))
-            sums = [point.value + shares[row] for row, point in known.items()]
+            pairs = zip(
+                map(known.__getitem__, rows), self._public_shares(query, len(rows)), strict=True
+            )
+            in_order = sorted(pairs, key=lambda pair: pair[0].order)
+            sums = [point.value + share for point, share in in_order]
             totals = [total for total in sums if abs(total) <= ring.LARGEST_VALUE]
         return budget.draw_laplace(
             privacy,
             self._context.ledger,
             self._run,
             query.round,
-            [value for _, value, fixed in known.values() if fixed is not None],
+            [point.value for point in known.values() if point.fixed is not None],
             totals=totals,
             gamma_only=gamma_only,
             entropy=self._context.entropy,

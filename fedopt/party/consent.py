@@ -1,5 +1,6 @@
 """A party's checks on a run: its policy, and whether its settings suit the study."""
 
+import contextlib
 import json
 from collections.abc import Sequence
 
@@ -12,8 +13,10 @@ from fedopt.protocol.messages import REASONS, MalformedError, Reason
 from fedopt.protocol.offers import Noise, Offer, make_offer, objection
 from fedopt.solver.arguments import read_start_and_bounds
 from fedopt.solver.parts.region import Region
+from fedopt.study.pattern import used_by_fewer
 from fedopt.study.terms import Kind, Study, differences
 from fedopt.support.arrays import Floats
+from fedopt.support.progress import some_of
 
 # In bytes. Parsed, JSON can take thirty times its size.
 _MOST_EXTRA_TERMS = 2**17
@@ -65,12 +68,30 @@ def check_fit(study: Study, party: Party) -> None:
         setting = "min_parties" if summed < policy.min_parties else "trusted"
         advice = f"The coordinator would see a sum over {summed}. Add parties, or lower {setting}."
         raise DeclinedError(Reason.TOO_FEW_PARTIES, advice)
+    _check_uses(study, party.name, policy)
     _check_weights(study, party.name, policy)
     if (party.disagreement is None) == (study.kind == Kind.BARGAIN):
         advice = "A party sets disagreement when the study is a bargain, and only then."
         raise DeclinedError(Reason.UNSUITED, advice)
     if problem := objection(study, make_offer(b"", party.privacy, 1.0).noise):
         raise DeclinedError(Reason.UNSUITED, problem[0].upper() + problem[1:])
+
+
+def _check_uses(study: Study, name: str, policy: Policy) -> None:
+    """Along a variable, the sum is over those parties alone that use it."""
+    if policy.require_masking and (alone := used_by_fewer(study, 2, name)):
+        raise DeclinedError(
+            Reason.UNMASKED,
+            f"No other party uses {some_of(alone)}, so the sum would show this party's own slope "
+            "there. Optimise such a variable inside the objective and take it out of the study, "
+            "or accept it: set require_masking = false in the policy.",
+        )
+    if few := used_by_fewer(study, policy.min_parties, name):
+        raise DeclinedError(
+            Reason.TOO_FEW_PARTIES,
+            f"Fewer than {policy.min_parties} parties use {some_of(few)}, so the slope there is a "
+            "sum over fewer. Lower min_parties to accept that.",
+        )
 
 
 def _check_weights(study: Study, name: str, policy: Policy) -> None:
@@ -103,22 +124,34 @@ def check_shared_noise(privacy: Gaussian, offers: Sequence[Offer], index: int) -
 
 
 def answering_region(study: Study, party: Party) -> Region:
-    """Where the study's bounds and the policy's box overlap. It holds only finite points."""
-    box = party.policy.box if party.policy else None
+    """Where the study's bounds and the policy's box overlap, in the variables that it uses.
+
+    It holds only finite points.
+    """
+    used = study.used_by(party.name)
+    agreed = np.nan_to_num([(study.variables[at].lower, study.variables[at].upper) for at in used])
     try:
-        _, lower, upper = read_start_and_bounds(np.zeros(len(study.variables)), box)
+        box = _read_box(party.policy.box if party.policy else None, used, len(study.variables))
     except SetupError as error:
         raise SetupError(f"the box in the policy of {party.name!r}: {error}") from None
-    agreed = np.nan_to_num([(v.lower, v.upper) for v in study.variables]).T
-    return Region.of_box(lower, upper).cut_by(Region.of_box(*agreed))
+    return box.cut_by(Region.of_box(*agreed.T))
 
 
-def check_inside(study: Study, region: Region, point: Floats) -> None:
-    inside = (region.lower <= point) & (point <= region.upper)
+def _read_box(box: object, used: list[int], size: int) -> Region:
+    if len(used) < size:
+        with contextlib.suppress(SetupError):
+            return Region.of_box(*read_start_and_bounds(np.zeros(len(used)), box)[1:])
+    _, lower, upper = read_start_and_bounds(np.zeros(size), box)
+    return Region.of_box(lower[used], upper[used])
+
+
+def check_inside(study: Study, party: str, region: Region, points: Floats) -> None:
+    inside = (region.lower <= points) & (points <= region.upper)
     if not inside.all():
-        at = int(inside.argmin())
+        row, at = np.argwhere(~inside)[0]
         raise DeclinedError(
             Reason.OUTSIDE_BOX,
-            f"{study.variables[at].name} = {point[at]:g} is not in [{region.lower[at]:g}, "
-            f"{region.upper[at]:g}]. Give the study bounds that lie inside the policy's box.",
+            f"{study.variables[study.used_by(party)[at]].name} = {points[row, at]:g} is not in "
+            f"[{region.lower[at]:g}, {region.upper[at]:g}]. Give the study bounds that lie inside "
+            "the policy's box.",
         )

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence, Set
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, TypeAlias
 
@@ -20,7 +20,8 @@ class Policy:
     """Limits that the party enforces for itself, whatever the coordinator asks.
 
     Args:
-        box: the bounds within which it answers, in the form of `minimize`'s.
+        box: the bounds within which it answers, in the form of `minimize`'s: for all of x, or
+            for just the variables that the party uses.
         max_points: the most distinct points that it evaluates, over all runs in its ledger.
         min_parties: the fewest parties, itself included, whose sum its values may go into.
         require_masking: refuse a run in which the coordinator could read its answers.
@@ -48,12 +49,14 @@ class Party:
 
     Args:
         name: its name on the roster.
-        objective: takes x as a NumPy array and returns a number. Under `Gaussian` it returns one
-            loss per record, or `(losses, group_ids)`.
+        objective: takes x as a NumPy array and returns a number, or an `Outcome`. Under `Gaussian`
+            it returns one loss per record, or `(losses, group_ids)`.
         privacy: `Additive`, `Mixed`, `Gaussian`, or None for no noise.
         policy: its own limits. Without one, a simulated party accepts any run.
         disagreement: in bargaining, its cost if there is no agreement.
         workers: how many processes evaluate a round's new points.
+        uses: the indices of the variables that it depends on. The objective then gets just those,
+            in that order, and is called once at each distinct point of them.
         rounding: how the objective rounds its value, so that dither can fill the rest: a format
             such as "%.6g", or "float32", "float64" or "exact". By default its type says.
     """
@@ -65,11 +68,14 @@ class Party:
     policy: Policy | None = None
     disagreement: float | None = None
     workers: int = 1
+    uses: Sequence[int] | None = None
     rounding: str | None = None
 
     def __post_init__(self) -> None:
         check_name(self.name)
         _check_count("workers", self.workers)
+        if self.uses is not None:
+            object.__setattr__(self, "uses", _read_uses(self.name, self.uses))
         check_rounding(self.rounding)
         if not callable(self.objective):
             raise SetupError(f"the objective of {self.name!r} must be a function of x.")
@@ -84,6 +90,17 @@ class Party:
             isinstance(self.disagreement, numbers.Real) and math.isfinite(self.disagreement)
         ):
             raise SetupError(f"disagreement must be a finite number, not {self.disagreement!r}.")
+
+
+def _read_uses(party: str, uses: object) -> tuple[int, ...]:
+    listed = list(uses) if isinstance(uses, Iterable) and not isinstance(uses, Set) else []
+    are_whole = all(not isinstance(at, bool) and isinstance(at, numbers.Integral) for at in listed)
+    if not listed or not are_whole or min(listed) < 0 or len(set(listed)) < len(listed):
+        raise SetupError(
+            f"the uses of {party!r} must be a list of indices of x, each once, such as [0, 3], "
+            f"not {uses!r}."
+        )
+    return tuple(map(int, listed))
 
 
 def _check_count(name: str, value: object) -> None:

@@ -115,7 +115,8 @@ class PartyFile:
             )
 
     def _read_objective(self, study: Study) -> Callable[..., Any]:
-        section, names = self.file.section("objective"), study.variable_names
+        section = self.file.section("objective")
+        names = [study.variables[index].name for index in study.used_by(self.name)]
         if "table" in section:
             from fedopt.objectives.tables.objective import load_table
 

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from fedopt.party.ledger_format import FORMAT
+from fedopt.privacy.ring import LARGEST_VALUE
 from fedopt.support.database import Database, Statement
 
 VALUE_EPSILON = "value-epsilon"
@@ -153,6 +154,14 @@ class Ledger:
                 # SQLite stores NaN as NULL.
                 return Evaluation(order, math.nan if value is None else value, step), True
         return None, bool(rows)
+
+    def sound_values(self, run: Run, most: int = -1) -> list[float | bytes]:
+        """What is stored of a run's first points that did not fail. Gaussian runs keep nothing."""
+        query = (
+            "SELECT value FROM points WHERE run = ? AND length(value)"
+            " AND (typeof(value) = 'blob' OR abs(value) <= ?) ORDER BY id LIMIT ?"
+        )
+        return [value for (value,) in self._db.rows(query, run.id, LARGEST_VALUE, most)]
 
     def add_evaluation(
         self,

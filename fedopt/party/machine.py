@@ -2,21 +2,30 @@
 
 import hashlib
 import logging
+from collections.abc import Sequence
 
 from fedopt.errors import StateError
 from fedopt.party import budget
 from fedopt.party.answering import Answerer
+from fedopt.party.asked import read_query
 from fedopt.party.consent import DeclinedError, check_fit, check_shared_noise, check_terms
 from fedopt.party.context import PartyContext
 from fedopt.party.ledger import RHO, Run
+from fedopt.party.outcomes import breaches
 from fedopt.party.padding import padded
 from fedopt.party.quota import Quota
 from fedopt.privacy.gaussian import Gaussian
 from fedopt.privacy.masks import Keyring, Masks
 from fedopt.protocol import messages as wire
 from fedopt.protocol.messages import MalformedError, Message, Reason
-from fedopt.protocol.offers import describe_protection, make_offer, read_offers, run_id
-from fedopt.protocol.rows import rebuild
+from fedopt.protocol.offers import (
+    describe_awake,
+    describe_protection,
+    make_offer,
+    read_offers,
+    run_id,
+)
+from fedopt.protocol.rows import as_rows, from_bytes
 from fedopt.solver.interface import Status
 from fedopt.support.limits import MAX_ROUND
 
@@ -40,7 +49,8 @@ class PartyMachine:
         self._run_id = b""
         self._answerer: Answerer | None = None
         self._held_round = 0
-        self._held_rows: list[bytes] = []
+        self._held_rows: Sequence[bytes] = []
+        self._awake = 0
         self.nonce = b""
         self.run: Run | None = None
         self.protection: list[str] = []
@@ -142,7 +152,8 @@ class PartyMachine:
         log.info("All parties have joined. %s", " ".join(self.protection))
         masks = Masks(self._keyring, identity) if context.study.masked else None
         others = [each for each in self._live_runs() if each.status is None and each.id != run.id]
-        return Answerer(context, run, Quota(context, run, others), offers, masks, secret)
+        own = self._keyring.derive(context.index, b"fedopt own" + identity)
+        return Answerer(context, run, Quota(context, run, others), offers, masks, secret, own)
 
     def _on_query(self, query: wire.Query) -> Message | None:
         answerer, run = self._answerer, self.run
@@ -154,9 +165,10 @@ class PartyMachine:
         if query.base not in (0, self._held_round):
             return wire.Hello() if query.round > self._held_round else None
         before = self._held_rows if query.base else []
-        rows = rebuild(query.kept, query.fresh, before, 8 * len(self._context.study.variables))
-        lanes = answerer.answer(query, rows)
-        self._held_round, self._held_rows = query.round, rows
+        asked = read_query(query, before, self._context.study, self._context.party.name)
+        lanes = answerer.answer(asked)
+        self._held_round, self._held_rows = query.round, asked.held
+        self._awake = max(self._awake, len(asked.extras.tags))
         if lanes is not None:
             return wire.Answer(
                 query.run, query.round, lanes, answerer.spread_asked(query.round + 1)
@@ -169,9 +181,18 @@ class PartyMachine:
         if finish.status not in list(Status) or len(finish.x) != size:
             raise MalformedError("its result does not fit the study")
         if self.run is not None:
+            if finish.status == Status.CONVERGED and self._is_broken(self.run, finish.x):
+                finish = finish._replace(status=int(Status.INFEASIBLE))
             self._context.ledger.finish(self.run, finish.status, finish.x)
         self.ending = finish
+        self.protection = self.protection + describe_awake(study, self._awake)
         return wire.Bye(self.nonce)
+
+    def _is_broken(self, run: Run, x: bytes) -> bool:
+        """The party takes nobody's word that the result meets its own constraints."""
+        study, name = self._context.study, self._context.party.name
+        points = from_bytes(x).reshape(-1, len(study.variables))[:, study.used_by(name)]
+        return any(breaches(self._context, run, as_rows(points + 0.0)))
 
 
 def changed(context: PartyContext, run: Run) -> str:

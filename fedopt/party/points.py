@@ -5,16 +5,20 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from fedopt.errors import SetupError
 from fedopt.games.cooperation import bargaining_cost
 from fedopt.objectives.evaluation import read_value
+from fedopt.objectives.outcome import Outcome, cost_of
 from fedopt.party.consent import answering_region, check_inside
 from fedopt.party.context import PartyContext
 from fedopt.party.ledger import Evaluation, Run
+from fedopt.party.outcomes import Outcomes, Parts
 from fedopt.party.quota import Quota
 from fedopt.privacy import ring
 from fedopt.privacy.dither import Dither, rounding_step
 from fedopt.privacy.gaussian import Gaussian
-from fedopt.protocol.rows import from_bytes, numbers
+from fedopt.protocol.rows import as_points, from_bytes, numbers
+from fedopt.support.batching import Batching
 
 log = logging.getLogger("fedopt.party")
 
@@ -22,15 +26,22 @@ _SHORT_VALUES_BEFORE_WARNING = 12
 
 
 class Known(NamedTuple):
-    """`value` is the party's term of the sum. `fixed` is None if it failed, and under Gaussian."""
+    """`value` is the party's term of the sum. `fixed` is None if it failed, and under Gaussian.
+
+    `parts` is the rest of its `Outcome`, and `shares` has its totals in fixed point.
+    """
 
     order: int
     value: Any
     fixed: int | None
+    parts: Parts | None = None
+    shares: Sequence[int | None] = ()
 
 
 class Points:
-    def __init__(self, context: PartyContext, run: Run, quota: Quota, *, dithered: bool) -> None:
+    def __init__(
+        self, context: PartyContext, run: Run, quota: Quota, outcomes: Outcomes, *, dithered: bool
+    ) -> None:
         self._context, self._run, self._quota = context, run, quota
         self._dither = Dither(context.dither_key or context.secret_key) if dithered else None
         self._region = answering_region(context.study, context.party)
@@ -38,8 +49,8 @@ class Points:
         self._known: dict[bytes, Known] = {}
         self._stage = 0
         self._short_values: set[float] = set()
-        privacy = context.party.privacy
-        self._read = privacy.read if isinstance(privacy, Gaussian) else read_value
+        self._outcomes, self._total_count = outcomes, len(context.study.totals)
+        self._commits = Batching()
 
     def at(self, rows: Sequence[bytes], round_number: int, stage: int) -> dict[bytes, Known]:
         """Just those rows, in the order of their evaluation. The caller flushes the ledger."""
@@ -48,14 +59,18 @@ class Points:
         known, ledger = self._known, self._context.ledger
         for row in known.keys() - rows:
             del known[row]
+        if not (new := [*dict.fromkeys([row for row in rows if row not in known])]):
+            return known
+        check_inside(self._context.study, self._context.party.name, self._region, as_points(new))
         missing: dict[bytes, bool] = {}
-        for row in [row for row in rows if row not in known]:
-            check_inside(self._context.study, self._region, from_bytes(row))
+        for row in new:
             stored, seen = ledger.look_up(self._run, row)
             if stored:
-                self._remember(row, stored)
+                known[row] = self._as_known(row, stored)
             else:
                 missing[row] = not seen
+        if len(missing) < len(new):
+            self._known = dict(sorted(known.items(), key=lambda item: item[1].order))
         self._evaluate(missing, round_number)
         return self._known
 
@@ -67,14 +82,26 @@ class Points:
         for done, (place, returned) in enumerate(
             self._context.evaluate([*map(from_bytes, rows)]), 1
         ):
-            row, value = rows[place], self._read(returned)
-            step = self._step(row, value, returned) if isinstance(value, float) else 0.0
+            row = rows[place]
+            value, step = self._read(row, returned)
             stored = ledger.add_evaluation(
                 self._run, round_number, row, value, step, novel=is_novel[row]
             )
-            self._remember(row, stored)
-            if done < len(rows):  # The last one shares the answer's commit.
+            self._known[row] = self._as_known(row, stored)
+            if done < len(rows) and self._commits.is_due():  # The last shares the answer's commit.
                 ledger.flush()
+
+    def _read(self, row: bytes, returned: Any) -> tuple[float | bytes, float]:
+        """What the ledger keeps of a point, and the width of its cost's dither."""
+        privacy, cost = self._context.party.privacy, cost_of(returned)
+        if not isinstance(privacy, Gaussian):
+            return self._outcomes.read(row, returned), self._step(row, read_value(cost), cost)
+        if isinstance(returned, Outcome):
+            raise SetupError(
+                "under Gaussian an objective returns one loss per record, and no Outcome. Give "
+                "the study bounds or linear constraints in place of its own."
+            )
+        return privacy.read(returned), 0.0
 
     def _step(self, row: bytes, value: float, returned: Any) -> float:
         """Also warns, once, of an objective that seems to round without saying so."""
@@ -94,21 +121,26 @@ class Points:
                 )
         return step
 
-    def _remember(self, row: bytes, stored: Evaluation) -> None:
-        latest = next(reversed(self._known.values()), None)
-        self._known[row] = self._as_known(row, stored)
-        if latest and latest.order > stored.order:
-            self._known = dict(sorted(self._known.items(), key=lambda item: item[1].order))
-
     def _as_known(self, row: bytes, stored: Evaluation) -> Known:
         order, value, step = stored
         if isinstance(self._context.party.privacy, Gaussian):
             return Known(order, value, None)
+        parts = Parts.unpack(value) if isinstance(value, bytes) else None
+        value = parts.cost if parts else value
         term = self._term(value)
         fixed = ring.to_fixed(term)
         if fixed is not None and self._dither:
             fixed += sum(self._dither(row, term, gap) for gap in self._gaps(value, step, term))
-        return Known(order, term, fixed)
+        return Known(order, term, fixed, parts, self._shares(row, value, parts))
+
+    def _shares(self, row: bytes, cost: float, parts: Parts | None) -> list[int | None]:
+        if parts is None:
+            return [0 if abs(cost) <= ring.LARGEST_VALUE else None] * self._total_count
+        shares: list[int | None] = []
+        for at, (share, step) in enumerate(zip(parts.shares, parts.steps, strict=True)):
+            dither = self._dither(b"total %d " % at + row, share, step) if self._dither else 0
+            shares.append((ring.to_fixed(share) or 0) + dither)
+        return shares
 
     def _term(self, value: float) -> float:
         party, weights = self._context.party, self._context.study.weights

@@ -11,7 +11,9 @@ from fedopt.privacy.gaussian import Gaussian
 from fedopt.privacy.mechanisms import Additive, Mixed
 from fedopt.protocol.messages import MalformedError
 from fedopt.protocol.rows import split
+from fedopt.study.pattern import has_lone_pair, used_by_fewer
 from fedopt.study.terms import Kind, Study
+from fedopt.support.progress import some_of
 
 _LAYOUT = struct.Struct("<32sB??dd")
 OFFER_BYTES = _LAYOUT.size
@@ -82,6 +84,11 @@ def objection(study: Study, noise: Noise) -> str:
     """Why a party's kind of noise cannot serve this study; empty if it can."""
     if noise == Noise.GAUSSIAN and study.kind != Kind.SUM:
         return f"Gaussian noise serves only a sum, not a {study.kind} study. Use Additive."
+    if noise == Noise.GAUSSIAN and not all(each.coefficients for each in study.constraints):
+        return (
+            "Gaussian noise goes only with linear constraints, not with a function or a total. "
+            "Take those out of the study, or use Additive."
+        )
     if noise == Noise.MIXED and study.constraints and study.kind == Kind.GAME:
         return (
             "under shared constraints, the equilibrium and its prices depend on the scale of each "
@@ -109,9 +116,37 @@ def describe_protection(study: Study, offers: Sequence[Offer]) -> list[str]:
         lines.append("With two parties, the coordinator and either one can work out the other's.")
     if study.masked and len(study.weights) > 1:
         lines.append("Sums under several weightings let it separate the parties near the front.")
+    if study.masked and study.uses:
+        lines += _describe_pattern(study)
+    if study.totals and not any_with(Noise.GAUSSIAN, offers):
+        whose = "the total" if study.masked else "each party's share"
+        lines.append(f"It sees {whose} of {some_of(study.totals)} there, with no noise.")
     pairs = zip(study.roster, offers, strict=True)
     if recorded := [name for name, offer in pairs if offer.noise == Noise.GAUSSIAN]:
         lines.append(f"Record-level (epsilon, delta) noise protects {', '.join(recorded)}.")
     if any_with(Noise.ADDITIVE, offers) or any_with(Noise.MIXED, offers):
         lines.append(VALUE_EPSILON_NOTICE)
+    return lines
+
+
+def describe_awake(study: Study, count: int) -> list[str]:
+    """What the coordinator can see of the parties' own constraints, once any is awake."""
+    whose = "It is not told whose each is, but the variables that one depends on can show it."
+    if not study.masked:
+        whose = "It sees whose each is."
+    seen = f"The coordinator sees {count} of the parties' own constraints"
+    return [f"{seen}, each up to a positive scale. {whose}"] if count else []
+
+
+def _describe_pattern(study: Study) -> list[str]:
+    lines, alone = [], used_by_fewer(study, 2)
+    if alone:
+        lines.append(f"Only one party uses {some_of(alone)}, so the sum shows its own slope there.")
+    shared = [name for name in used_by_fewer(study, 3) if name not in alone]
+    if shared and len(study.roster) > 2:
+        lines.append(
+            f"Only two use {some_of(shared)}, so each can work out the other's slope there."
+        )
+    if has_lone_pair(study):
+        lines.append("Only one uses some pairs of variables, so the sum shows its curvature there.")
     return lines

@@ -1,5 +1,6 @@
 """The public ways to run a federation on this machine: a sum, a game, a sweep, a bargain."""
 
+import math
 import numbers
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
@@ -16,10 +17,13 @@ from fedopt.games.game import define_game
 from fedopt.party.definition import Party
 from fedopt.simulation.local import run_locally
 from fedopt.solver.arguments import read_start_and_bounds
-from fedopt.study.terms import SOLVER_OPTIONS, Constraint, Kind, Study, Variable
+from fedopt.solver.public_constraints import read_rows
+from fedopt.study.terms import SOLVER_OPTIONS, Constraint, Kind, Study, Variable, check_name
+from fedopt.support.arrays import as_real
 from fedopt.support.settings import suggest
 
-_RUN_OPTIONS = ("bounds", "callback", "seed", "journal", "executor", "masking", "standard_errors")
+_TERMS = ("bounds", "constraints", "totals", "masking", "standard_errors")
+_RUN_OPTIONS = ("callback", "seed", "journal", "executor")
 
 
 def simulate(
@@ -28,6 +32,8 @@ def simulate(
     public: Callable[..., Any] | None = None,
     *,
     bounds: Any = None,
+    constraints: Any = None,
+    totals: Mapping[str, tuple[float | None, float | None]] | None = None,
     callback: Callable[..., Any] | None = None,
     masking: bool = True,
     standard_errors: bool = False,
@@ -40,7 +46,9 @@ def simulate(
 
     Args:
         parties: a `Party` for each organisation.
-        x0, bounds, callback: as for `minimize`.
+        x0, bounds, constraints, callback: as for `minimize`.
+        totals: `(lower, upper)` for the sum of the parties' shares of each name, with None for no
+            limit. A party gives its shares in an `Outcome`.
         public: f, which the coordinator evaluates; on `executor` if one is given.
         masking: whether the coordinator can read only the sum of the answers.
         standard_errors: after converging, measure the Hessian of a negative log-likelihood.
@@ -51,11 +59,13 @@ def simulate(
 
     Returns:
         SciPy's result, with `rounds`, each party's `budgets` and the `protection` in force.
-        `fun` is NaN unless no party adds noise.
+        `fun` is NaN unless no party adds noise. `prices` has one for each row of `constraints`,
+        and then for each total that has a limit.
     """
     run = {"callback": callback, "executor": executor, "journal": journal, "seed": seed}
     terms = {"bounds": bounds, "masking": masking, "standard_errors": standard_errors}
-    return _run(_listed(parties), x0, {**options, **run, **terms}, public=public)
+    limits = {"constraints": constraints, "totals": totals}
+    return _run(_listed(parties), x0, {**options, **run, **terms, **limits}, public=public)
 
 
 def equilibrium(
@@ -88,6 +98,8 @@ def equilibrium(
     owners = {int(index): name for name, block in pairs for index in block}
     rows = zip(game.constraint_matrix, game.constraint_lower, game.constraint_upper, strict=True)
     shared = tuple(Constraint(tuple(a.tolist()), float(low), float(high)) for a, low, high in rows)
+    if "totals" in options:
+        raise SetupError("a game has no totals, since nothing in it is summed. Leave them out.")
     options["bounds"] = bounds
     return _run(players, x0, options, owners, kind=Kind.GAME, constraints=shared, method=method)
 
@@ -128,6 +140,38 @@ def _listed(parties: Iterable[Party]) -> list[Party]:
     return listed
 
 
+def _read_uses(parties: list[Party], size: int) -> dict[str, tuple[int, ...]]:
+    uses = {party.name: tuple(party.uses) for party in parties if party.uses is not None}
+    for name, used in uses.items():
+        if max(used) >= size:
+            raise SetupError(
+                f"{name!r} uses x[{max(used)}], but x0 has {size} variables, counted from 0."
+            )
+    return uses
+
+
+def _read_totals(totals: Any) -> tuple[list[Constraint], list[str]]:
+    """Those that have a limit, and the names of the others."""
+    if not isinstance(totals, Mapping | None):
+        raise SetupError(f'totals must be like {{"co2": (None, 640)}}, not {totals!r}.')
+    limited, tallies = [], []
+    for name, limits in (totals or {}).items():
+        is_pair = isinstance(limits, list | tuple | np.ndarray) and len(limits) == 2
+        low, high = limits if is_pair else (math.nan, math.nan)
+        lower = -math.inf if low is None else as_real(low)
+        upper = math.inf if high is None else as_real(high)
+        if lower is None or upper is None or not upper - lower >= 0:
+            raise SetupError(
+                f"the total {name!r} needs (lower, upper), with lower <= upper and None for no "
+                f"limit, not {limits!r}."
+            )
+        if math.isinf(lower) and math.isinf(upper):
+            tallies.append(check_name(name))
+        else:
+            limited.append(Constraint((), lower, upper, total=check_name(name)))
+    return limited, tallies
+
+
 def _run(
     parties: list[Party],
     x0: Any,
@@ -135,7 +179,7 @@ def _run(
     owners: Mapping[int, str] | None = None,
     **terms: Any,
 ) -> OptimizeResult:
-    known = (*SOLVER_OPTIONS, *_RUN_OPTIONS)
+    known = (*SOLVER_OPTIONS, *_TERMS, *_RUN_OPTIONS)
     for name in options:
         if name not in known:
             raise SetupError(f"the option {name!r} is not supported. {suggest(name, known)}")
@@ -146,6 +190,9 @@ def _run(
     if not isinstance(seed, numbers.Integral | None):
         raise SetupError(f"seed must be a whole number, not {seed!r}.")
     columns = np.transpose(read_start_and_bounds(x0, options.get("bounds"))).tolist()
+    public = [Constraint(*row) for row in read_rows(options.get("constraints"), len(columns))]
+    limited, tallies = _read_totals(options.get("totals"))
+    terms.setdefault("constraints", (*public, *limited))
     study = Study(
         name="simulation",
         variables=tuple(
@@ -153,6 +200,8 @@ def _run(
             for index, (start, lower, upper) in enumerate(columns)
         ),
         roster={party.name: b"" for party in parties},
+        uses=_read_uses(parties, len(columns)),
+        tallies=tuple(tallies),
         masking=bool(options.get("masking", True)),
         standard_errors=bool(options.get("standard_errors")),
         options={

@@ -1,6 +1,6 @@
 """Reads constraints in every form that SciPy takes them, and measures the nonlinear ones."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -106,6 +106,19 @@ def read_linear(constraints: Any, size: int, who: str) -> tuple[Floats, Floats, 
             )
         parts.append(_read_linear(name, item, size))
     return _stacked(parts, size)[:3]
+
+
+def read_rows(constraints: Any, size: int) -> Iterator[tuple[Any, ...]]:
+    """In plain lists, with no function called: (coefficients, lower, upper, keep_feasible) for
+    each linear row, and ((), lower, upper, False, function) for each function."""
+    for name, given in _named(constraints):
+        item = _read_one(name, given, size)
+        if isinstance(item, _Linear):
+            matrix, *settings = (part.tolist() for part in item)
+            yield from zip(map(tuple, matrix), *settings, strict=True)
+        elif isinstance(item, _Nonlinear):
+            lower, upper = (read_numbers(f"A limit of {name}", side).tolist() for side in item[2:])
+            yield (), lower, upper, False, item.function
 
 
 def _named(constraints: Any) -> list[tuple[str, Any]]:

@@ -11,7 +11,8 @@ from typing import Any
 from fedopt.errors import SetupError
 from fedopt.games.cooperation import sweep_weights
 from fedopt.objectives.function import FileFunction
-from fedopt.study.terms import SOLVER_OPTIONS, Constraint, Kind, Study, Variable, check_name
+from fedopt.study.constraints import read_constraint
+from fedopt.study.terms import SOLVER_OPTIONS, Kind, Study, Variable, check_name
 from fedopt.support.settings import Section, read_text, suggest
 from fedopt.transport.keys import parse_public_key
 from fedopt.transport.sockets import Address
@@ -48,13 +49,10 @@ def load_study(path: Path, *, need_keys: bool = True, stand_ins: Sequence[str] =
     options: dict[str, Any] = {
         name: _read_option(solver, name) for name in SOLVER_OPTIONS if name in solver
     }
-    for section, key, owner in (
-        (file, "weights", Kind.PARETO),
-        (file, "constraints", Kind.GAME),
-        (solver, "method", Kind.GAME),
-    ):
+    for section, key, owner in ((file, "weights", Kind.PARETO), (solver, "method", Kind.GAME)):
         if key in section and kind != owner:
             raise section.error(key, f'is only for kind = "{owner}".')
+    names = [variable.name for variable in variables]
     return Study(
         name=_read_name(file) if "name" in file else "study",
         kind=kind,
@@ -65,7 +63,8 @@ def load_study(path: Path, *, need_keys: bool = True, stand_ins: Sequence[str] =
         masking=file.get("masking", bool, True),
         options=options | ({"scale": scales} if scales else {}),
         standard_errors=solver.get("standard_errors", bool, False),
-        constraints=tuple(_read_constraint(c, variables) for c in file.sections("constraints")),
+        constraints=tuple(read_constraint(c, names, kind) for c in file.sections("constraints")),
+        uses=_read_uses(file, names),
         weights=_read_weights(file, len(roster)) if kind == Kind.PARETO else (),
         public=FileFunction(file, "public") if "public" in file else None,
         method=FileFunction(solver, "method") if "method" in solver else None,
@@ -129,7 +128,7 @@ def _read_roster(file: Section, need_keys: bool) -> dict[str, bytes]:
     roster: dict[str, bytes] = {}
     taken = {_read_key(file.section("coordinator"), needed=False)}
     for entry in file.sections("parties"):
-        name, key = _read_name(entry.allow("name", "key")), _read_key(entry, need_keys)
+        name, key = _read_name(entry.allow("name", "key", "uses")), _read_key(entry, need_keys)
         if name in roster:
             raise entry.error("name", f"{name!r} is listed twice. Give each party its own name.")
         if key and key in taken:
@@ -176,20 +175,17 @@ def _read_variable(name: str, entry: Section, kind: Kind, parties: Sequence[str]
     return Variable(name, min(max(start, lower), upper), lower, upper, owner)
 
 
-def _read_constraint(entry: Section, variables: Sequence[Variable]) -> Constraint:
-    entry.allow("coefficients", "lower", "upper")
-    names = [variable.name for variable in variables]
-    terms = entry.section("coefficients")
-    for name in terms.values:
-        if name not in names:
-            raise terms.error(name, f"no such variable. {suggest(name, names)}")
-    if not terms.values or not ("lower" in entry or "upper" in entry):
-        raise entry.error("", "needs coefficients = { name = 1.0, ... }, and lower or upper.")
-    return Constraint(
-        tuple(terms.get(name, float, 0.0) for name in names),
-        entry.get("lower", float, -math.inf),
-        entry.get("upper", float, math.inf),
-    )
+def _read_uses(file: Section, names: list[str]) -> dict[str, tuple[int, ...]]:
+    uses = {}
+    for entry in [entry for entry in file.sections("parties") if "uses" in entry]:
+        used = entry.list_of("uses", str)
+        for name in used:
+            if name not in names:
+                raise entry.error("uses", f"{name!r} is no variable. {suggest(name, names)}")
+        if not used or len(set(used)) < len(used):
+            raise entry.error("uses", "must name one or more variables, each once.")
+        uses[_read_name(entry)] = tuple(map(names.index, used))
+    return uses
 
 
 def _read_weights(file: Section, parties: int) -> tuple[tuple[float, ...], ...]:
