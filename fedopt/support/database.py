@@ -1,7 +1,10 @@
 """Versioned SQLite files that one process writes and any may read."""
 
 import contextlib
+import os
+import shutil
 import sqlite3
+import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -50,7 +53,7 @@ class Database:
                 if read_only:
                     raise FileNotFoundError
                 path.touch(mode=0o600)  # SQLite would make it readable by everyone.
-            self._connection = sqlite3.connect(path or "", isolation_level=None)
+            self._connection = _open_to_read(path) if path and read_only else _open(path)
             try:
                 self._check_format(form, read_only)
             except BaseException:
@@ -88,9 +91,7 @@ class Database:
     def _migrate(self, form: Format, version: int, read_only: bool) -> None:
         """All or nothing. A reader works on a copy, since an older release may be writing."""
         if read_only:
-            with contextlib.closing(self._connection) as original:
-                self._connection = sqlite3.connect("", isolation_level=None)
-                original.backup(self._connection)
+            self._connection = _nameless_copy(self._connection)
         steps = ";".join(form.migrations[each] for each in range(version, form.version))
         self._connection.executescript(
             f"BEGIN; {steps}; PRAGMA user_version={form.version}; COMMIT"
@@ -134,6 +135,29 @@ class Database:
 
     def close(self) -> None:
         self._connection.close()
+
+
+def _open(path: Path | None) -> sqlite3.Connection:
+    connection = sqlite3.connect(path or "", isolation_level=None)
+    connection.execute("PRAGMA fullfsync=ON")  # On macOS a plain sync ends in the drive's cache.
+    return connection
+
+
+def _open_to_read(path: Path) -> sqlite3.Connection:
+    """Even a reader needs an index beside the file, which it cannot make in a read-only folder."""
+    if os.access(path.parent, os.W_OK) or Path(f"{path}-shm").exists():
+        return _open(path)
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(shutil.copyfile(path, Path(folder, "copy")))
+        with contextlib.suppress(FileNotFoundError):
+            shutil.copyfile(f"{path}-wal", f"{copy}-wal")
+        return _nameless_copy(_open(copy))
+
+
+def _nameless_copy(original: sqlite3.Connection) -> sqlite3.Connection:
+    with contextlib.closing(original):
+        original.backup(copy := _open(None))
+    return copy
 
 
 @contextlib.contextmanager
