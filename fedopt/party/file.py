@@ -13,6 +13,8 @@ from typing import Any
 
 from fedopt.errors import SetupError
 from fedopt.objectives.function import load_function
+from fedopt.objectives.tables.loading import load_table
+from fedopt.objectives.tables.policy import TABLE_KEYS, TablePolicy
 from fedopt.party.definition import Party, Policy, Privacy
 from fedopt.privacy.gaussian import Gaussian
 from fedopt.privacy.mechanisms import Additive, Mixed, PowerSchedule, Schedule
@@ -102,6 +104,11 @@ class PartyFile:
         policy = _read_policy(file.section("policy"), study)
         disagreement, workers = file.get("disagreement", float, None), file.get("workers", int, 1)
         rounding = file.get("rounding", str, None)
+        if objective or "table" not in file.section("objective"):
+            for key in file.section("policy").values.keys() & TABLE_KEYS:
+                raise file.section("policy").error(
+                    key, "holds only for objective.table. Remove it."
+                )
         objective = objective or self._read_objective(study)
         with file.blame(""):
             return Party(
@@ -118,9 +125,9 @@ class PartyFile:
         section = self.file.section("objective")
         names = [study.variables[index].name for index in study.used_by(self.name)]
         if "table" in section:
-            from fedopt.objectives.tables.objective import load_table
-
-            return load_table(section, names, per_record=isinstance(self.privacy, Gaussian))
+            per_record = isinstance(self.privacy, Gaussian)
+            policy = TablePolicy(self.file.section("policy"))
+            return load_table(section, names, per_record=per_record, policy=policy)
         if "command" in section:
             from fedopt.objectives.command import load_command
 
@@ -165,7 +172,8 @@ def _read_schedule(section: Section, key: str) -> Schedule:
 
 
 def _read_policy(section: Section, study: Study) -> Policy:
-    section.allow("box", "max_points", "min_parties", "require_masking", "answer_seconds")
+    keys = ("box", "max_points", "min_parties", "require_masking", "answer_seconds")
+    section.allow(*keys, *TABLE_KEYS)
     box = section.section("box").allow(*study.variable_names)
     arguments: dict[str, Any] = {
         "box": [_read_range(box, name) for name in study.variable_names],

@@ -12,6 +12,7 @@ from fedopt.support.arrays import Floats
 
 # The number of units and the NumPy type of their ids, which is blank without groups.
 _HEADER = struct.Struct("<Q16s")
+_NO_ID = ("", "nan", "None", "<NA>", "NaT")
 _EXPECTED = (
     "with Gaussian privacy the objective must return a 1-D array of one loss per record, "
     "or a tuple (losses, group_ids) of two such arrays of one length"
@@ -32,8 +33,11 @@ def pack_units(returned: object) -> bytes:
     losses = _read_losses(returned[0])
     if returned[1] is None:
         return _pack(losses, None)
-    ids, unit_of_record = np.unique(_read_ids(returned[1], len(losses)), return_inverse=True)
-    return _pack(np.bincount(unit_of_record, weights=losses, minlength=len(ids)), ids)
+    stated = _read_ids(returned[1], len(losses))
+    # Records without an id are left out: as one shared unit, each could move it by two clips.
+    known = ~np.isin(stated, _NO_ID) if stated.dtype.kind == "U" else stated == stated
+    ids, unit_of_record = np.unique(stated[known], return_inverse=True)
+    return _pack(np.bincount(unit_of_record, weights=losses[known], minlength=len(ids)), ids)
 
 
 def aligned_losses(evaluations: Sequence[bytes]) -> list[Floats]:

@@ -1,6 +1,7 @@
 import pytest
 
-from fedopt.objectives.tables.objective import load_table
+from fedopt.objectives.tables.loading import load_table
+from fedopt.objectives.tables.policy import TablePolicy
 from fedopt.support.settings import Section
 
 
@@ -14,9 +15,11 @@ def section(tmp_path):
 def table(tmp_path, section):
     """Saves a table's text or bytes, and loads it as an objective."""
 
-    def load(content, names, per_record=False, **settings):
+    def load(content, names, per_record=False, policy=(), **settings):
         data = content.encode() if isinstance(content, str) else content
         (tmp_path / "data.csv").write_bytes(data)
-        return load_table(section(table="data.csv", **settings), names, per_record=per_record)
+        terms = TablePolicy(Section(dict(policy), tmp_path / "party.toml", "policy"))
+        objective = section(table="data.csv", **settings)
+        return load_table(objective, names, per_record=per_record, policy=terms)
 
     return load

@@ -3,17 +3,23 @@
 import math
 import re
 import unicodedata
-from typing import TypeAlias
+from collections.abc import Sequence
+from itertools import compress
+from typing import TypeAlias, cast
+
+import numpy as np
+
+from fedopt.support.arrays import Floats
 
 Cell: TypeAlias = str | float
-"""Text without outer spaces, or a number that a workbook stores as one."""
+"""Text, or a number that a workbook stores as one."""
 
 MISSING = frozenset(
     {"", "?", ".", "na", "n/a", "n.a.", "<na>", "nan", "null", "\\n"}
     | {"#n/a", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!"}
 )
-YES_NO = dict.fromkeys(("yes", "y", "true", "ja", "wahr", "oui", "vrai", "sí", "si"), 1.0)
-YES_NO |= dict.fromkeys(("no", "n", "false", "nein", "falsch", "non", "faux"), 0.0)
+YES_NO = dict.fromkeys(("yes", "y", "true", "t", "ja", "wahr", "oui", "vrai", "sí", "si"), 1.0)
+YES_NO |= dict.fromkeys(("no", "n", "false", "f", "nein", "falsch", "non", "faux"), 0.0)
 
 # Not NFKC, which would turn 10² into 102.
 _PLAIN = str.maketrans("−–－＋．，\u00a0\u202f\u2009’dD", "---+.,   'ee")
@@ -25,6 +31,7 @@ def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
 
 
 _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+_DIGIT, _OTHER = 1, 2
 
 
 def number(cell: Cell, decimal: str) -> float | None:
@@ -36,6 +43,23 @@ def number(cell: Cell, decimal: str) -> float | None:
         digits = match[0].replace(match["gap"], "") if match["gap"] else match[0]
         cell = float(digits.replace(",", "."))
     return cell if math.isfinite(cell) else None
+
+
+def plain_numbers(cells: Sequence[Cell], marks: str) -> Floats:
+    """`number` for many cells at once; inf unless a cell is just digits, a mark, sign or e."""
+    values = np.full(len(cells), np.inf)
+    kinds = np.full(256, _OTHER, dtype=np.uint8)
+    kinds[list(f"{marks}+-eE \n".encode())], kinds[list(b"0123456789")] = 0, _DIGIT
+    try:
+        text = "\n".join(cast(Sequence[str], cells))
+        letters = np.frombuffer(f"\n{text}".encode(errors="replace"), dtype=np.uint8)
+        plain = np.bitwise_or.reduceat(kinds[letters], np.flatnonzero(letters == 10)) == _DIGIT
+        if len(plain) == len(cells):
+            pointed = text.replace(",", ".").split("\n") if "," in marks else cells
+            values[plain] = np.fromiter(map(float, compress(pointed, plain.tolist())), float)
+    except (TypeError, ValueError):  # A workbook's numbers, or a cell such as 2024-05-01.
+        pass
+    return values
 
 
 def is_number(cell: Cell) -> bool:
@@ -51,3 +75,8 @@ def label(cell: Cell) -> str:
 def name_key(name: Cell) -> str:
     """A column's name, where letter case, spaces and the marks that replace them do not count."""
     return re.sub(r"^#|[\s_.\-\ufeff\u200b]", "", unicodedata.normalize("NFKC", label(name)))
+
+
+def few(items: Sequence[object]) -> str:
+    shown = ", ".join(map(repr, items[:8])) or "no row"
+    return shown if len(items) <= 8 else f"{shown}, ... ({len(items)} in all)"

@@ -1,4 +1,4 @@
-"""The built-in losses of a table, as functions of each record's linear predictor."""
+"""The built-in losses. Each takes points, and a row of linear predictors for each point."""
 
 import math
 from dataclasses import dataclass
@@ -16,10 +16,10 @@ class LeastSquares:
     sigma: float
     sigma_index: int | None
 
-    def __call__(self, predictor: Floats, x: Floats) -> Floats:
+    def __call__(self, predictor: Floats, points: Floats) -> Floats:
         if self.sigma_index is None:
             return 0.5 * ((self.outcome - predictor) / self.sigma) ** 2
-        sigma = x[self.sigma_index]
+        sigma = points[:, self.sigma_index, None]
         losses: Floats = 0.5 * ((self.outcome - predictor) / sigma) ** 2 + np.log(sigma)
         return losses
 
@@ -28,16 +28,17 @@ class LeastSquares:
 class Logistic:
     outcome: Floats
 
-    def __call__(self, predictor: Floats, x: Floats) -> Floats:
+    def __call__(self, predictor: Floats, points: Floats) -> Floats:
         return np.logaddexp(0.0, (1 - 2 * self.outcome) * predictor)
 
 
 class Poisson:
     def __init__(self, outcome: Floats) -> None:
         self.outcome = outcome
-        self.log_factorial = np.array([math.lgamma(count + 1) for count in outcome])
+        counts, place = np.unique(outcome, return_inverse=True)
+        self.log_factorial = np.array([_log_factorial(count) for count in counts])[place]
 
-    def __call__(self, predictor: Floats, x: Floats) -> Floats:
+    def __call__(self, predictor: Floats, points: Floats) -> Floats:
         losses: Floats = np.exp(predictor) - self.outcome * predictor + self.log_factorial
         return losses
 
@@ -48,7 +49,7 @@ class Huber:
     sigma: float
     threshold: float
 
-    def __call__(self, predictor: Floats, x: Floats) -> Floats:
+    def __call__(self, predictor: Floats, points: Floats) -> Floats:
         size = np.abs(self.outcome - predictor) / self.sigma
         capped = np.minimum(size, self.threshold)
         losses: Floats = capped * (size - 0.5 * capped)
@@ -63,7 +64,7 @@ class Quantile:
     quantile: float
     smoothing: float
 
-    def __call__(self, predictor: Floats, x: Floats) -> Floats:
+    def __call__(self, predictor: Floats, points: Floats) -> Floats:
         residual = self.outcome - predictor
         if self.smoothing:
             shortfall = self.smoothing * np.logaddexp(0.0, -residual / self.smoothing)
@@ -87,9 +88,23 @@ class Cox:
         rank_in_tie = np.arange(len(self.events)) - self.tie_starts[self.tie]
         self.share_gone = efron * rank_in_tie / sizes[self.tie]
 
-    def __call__(self, predictor: Floats, x: Floats) -> Floats:
-        log_at_risk = np.logaddexp.accumulate(predictor[self.order])[self.last_at_risk]
-        log_tied = np.logaddexp.reduceat(predictor[self.events], self.tie_starts)[self.tie]
+    def __call__(self, predictor: Floats, points: Floats) -> Floats:
+        at_events = predictor[:, self.events]
+        log_at_risk = np.logaddexp.accumulate(predictor[:, self.order], 1)[:, self.last_at_risk]
+        log_tied = np.logaddexp.reduceat(at_events, self.tie_starts, 1)[:, self.tie]
         efron = np.log1p(-self.share_gone * np.exp(log_tied - log_at_risk))
-        terms: Floats = log_at_risk + efron - predictor[self.events]
+        terms: Floats = log_at_risk + efron - at_events
         return terms
+
+
+class StratifiedCox:
+    def __init__(self, time: Floats, event: Floats, efron: bool, strata: Floats) -> None:
+        groups = [np.flatnonzero(strata == stratum) for stratum in np.unique(strata)]
+        self.parts = [(rows, Cox(time[rows], event[rows], efron)) for rows in groups]
+
+    def __call__(self, predictor: Floats, points: Floats) -> Floats:
+        return np.hstack([cox(predictor[:, rows], points) for rows, cox in self.parts])
+
+
+def _log_factorial(count: float) -> float:
+    return math.lgamma(count + 1) if count < 1e300 else math.inf  # lgamma raises on overflow.

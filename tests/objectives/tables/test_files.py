@@ -1,6 +1,7 @@
 """Files as people save them give the clean file's values, or a message that names the place."""
 
 import datetime
+import gzip
 import io
 import logging
 
@@ -19,6 +20,9 @@ NAMES = ["größe", "blood_pressure", "smoker"]
 VALUES = [[1750.25, 145.5, 1, 3], [1620.5, -0.25, 0, 1200], [1803, 130, 0, 2]]
 GRID = [["Größe", "Blood pressure", "smoker", "y"], *VALUES]
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")
+WRITE_TABLE = '"größe" "blood pressure" "smoker" "y"\n' + "".join(
+    f'"{name}" {line.replace(",", " ")}\n' for name, line in enumerate(BODY.splitlines(), 1)
+)
 COLUMNS = {"columns": [*NAMES, "y"]}
 
 
@@ -26,7 +30,7 @@ COLUMNS = {"columns": [*NAMES, "y"]}
 def read(table):
     def values(content, names=NAMES, **options):
         model = table(content, names, loss="least-squares", outcome="y", **options).model
-        return [[*row, y] for row, y in zip(model.design, model.loss.outcome, strict=True)]
+        return [[*row, y] for row, y in zip(model.features.T, model.loss.outcome, strict=True)]
 
     return values
 
@@ -68,6 +72,10 @@ SAME = {
     "trailing separators": CLEAN.replace("\n", ",\n"),
     "aligned with spaces": CLEAN.replace("d p", "d_p").replace(",", "   "),
     "true and false": CLEAN.replace("yes", "TRUE").replace("no", "False"),
+    "T and F": CLEAN.replace("yes", "T").replace("no", "F"),
+    "units that look like T and F": HEADER + "t,F,,kg\n" + BODY,
+    "gzip": gzip.compress(CLEAN.encode()),
+    "R's write.table": WRITE_TABLE,
     "incomplete rows": CLEAN + "?,1,no,1\n1,NA,no,1\n1,1,,1\n1,1,no,#DIV/0!\n",
     "workbook": workbook(data=GRID),
     "workbook with notes": workbook(notes=[["Read me"]], data=[["Title"], [], *GRID], empty=[]),
@@ -78,6 +86,17 @@ SAME = {
 @pytest.mark.parametrize("variant", SAME)
 def test_variant_gives_the_clean_values(read, variant):
     assert read(SAME[variant]) == VALUES
+
+
+@pytest.mark.parametrize("variant", SAME)
+def test_rows_read_alone_give_the_clean_values_or_ask_for_the_mark(read, variant, caplog):
+    if variant == "thousands points":
+        read(SAME[variant], per_record=True)
+        assert "'1.200' may be 1.2 or 1200. Set decimal" in caplog.text
+        assert read(SAME[variant], per_record=True, decimal=",") == VALUES
+    else:
+        assert read(SAME[variant], per_record=True) == VALUES
+        assert "Set decimal" not in caplog.text
 
 
 @pytest.mark.parametrize(
@@ -92,8 +111,10 @@ def test_variant_gives_the_clean_values(read, variant):
     ],
     ids=["plain", "semicolons", "title", "another header", "workbook", "own header wins"],
 )
-def test_columns_name_a_file_without_a_header(read, content):
-    assert read(content, **COLUMNS) == VALUES
+@pytest.mark.parametrize("per_record", [False, True])
+def test_columns_name_a_file_without_a_header(read, content, per_record):
+    sheet = {"sheet": "data"} if per_record and isinstance(content, bytes) else {}
+    assert read(content, per_record=per_record, **COLUMNS, **sheet) == VALUES
 
 
 REFUSED = {
@@ -126,6 +147,19 @@ REFUSED = {
         HEADER + "1,1,1,1\n2,,0,2\n3,3,1,3\n5,5,0,5\n11,9,2,11",
         "row 6: this is the sum",
     ),
+    "category": (CLEAN.replace("yes", "often").replace("no", "never"), r'is = \["often"\]'),
+    "limit": (CLEAN.replace("130", "<5"), "'<5' is a limit"),
+    "percent": (CLEAN.replace("130", "12%"), "'12%' has a unit"),
+    "stata": (b"<stata_dta><header>", "a Stata file.*export delimited"),
+    "old stata": (b"\x72\x02\x01\x00\x04\x00", "a Stata file"),
+    "spss": (b"$FL2@(#) IBM SPSS", "an SPSS file"),
+    "r data": (gzip.compress(b"X\n\0\0\0\3\0"), "an R data file"),
+    "broken gzip": (gzip.compress(CLEAN.encode())[:30], "cannot unpack"),
+    "row names": (
+        WRITE_TABLE.replace("d p", "d_p").replace('"', ""),
+        r'columns = \["row", "größe"',
+    ),
+    "formulas": (workbook(data=[GRID[0], [1, 2, 0, "=A2+1"]]), "'y', which is a formula"),
     "broken workbook": (workbook(data=GRID)[:900], "cannot open"),
     "two sheets": (workbook(a=GRID, b=GRID), "sheet 'a'.*sheet 'b'.*sheet ="),
     "date": (
@@ -148,6 +182,8 @@ def test_settings_settle_what_a_file_leaves_open(read):
     assert read("a,y\n1.750,2", ["a"]) == [[1.75, 2]]
     assert read("a,y\n-9.00,1\n-,2\n3,4\n-9e0,5", ["a"], missing=[-9, "-"]) == [[3, 4]]
     assert read(CLEAN + "1,2,3,4,5,6\n", skip_rows=[5]) == VALUES
+    unquoted = WRITE_TABLE.replace("d p", "d_p").replace('"', "")
+    assert read(unquoted, columns=["row", *NAMES, "y"]) == VALUES
     assert read(workbook(a=GRID[:2], b=GRID), sheet="B") == VALUES
 
 
@@ -172,6 +208,19 @@ def test_party_is_told_what_was_dropped(read, caplog):
     assert "2 rows used, 2 dropped" in caplog.text
     assert "no value in 'a': rows 3, 4" in caplog.text
     assert "no value in 'y': row 4" in caplog.text
+
+
+def test_merged_cells_are_named_as_the_cause_of_dropped_rows(read, caplog):
+    book = openpyxl.load_workbook(io.BytesIO(workbook(data=[[None, *row] for row in GRID])))
+    book["data"].merge_cells("D3:D4")
+    book.save(saved := io.BytesIO())
+    with caplog.at_level(logging.INFO, "fedopt.objectives"):
+        assert read(saved.getvalue()) == VALUES[:2]
+    assert "no value in 'smoker', which is a merged cell" in caplog.text
+
+
+def test_a_late_number_settles_the_mark_of_all_rows_before_it(read):
+    assert read("a;y\n" + "1.750;1\n" * 3000 + "2,5;2", ["a"]) == [[1750, 1]] * 3000 + [[2.5, 2]]
 
 
 @settings(derandomize=True, deadline=None)

@@ -1,6 +1,7 @@
 """Each loss, summed over three parties' files, against statsmodels or SciPy on the pooled data."""
 
 import pickle
+from fractions import Fraction
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ import statsmodels.api as sm
 from scipy import integrate, special, stats
 
 from fedopt.errors import ObjectiveError, SetupError
+from fedopt.objectives.evaluation import Evaluator
 
 NAMES = ["intercept", "a", "b"]
 POINTS = [np.zeros(3), np.array([0.3, -0.7, 0.2]), np.array([-2.0, 1.5, 3.0])]
@@ -114,7 +116,7 @@ def test_variables_can_be_renamed_categories_or_constants(table):
         outcome={"column": "grade", "above": 0},
         variables=variables,
     )
-    assert objective.model.design.tolist() == [[1, 50, 1, 0], [1, 60, 0, 0]]
+    assert objective.model.features.T.tolist() == [[1, 50, 1, 0], [1, 60, 0, 0]]
     assert objective.model.loss.outcome.tolist() == [0, 1]
 
 
@@ -124,6 +126,30 @@ def test_per_record_gives_each_loss_and_its_person(table):
     assert (losses.tolist(), persons.tolist()) == ([0.5, 0.5, 2], [0, 1, 0])
     assert table(SMALL, ["a"], True, **options)([1.0]).tolist() == [0.5, 0.5, 2, 8]
     assert table(SMALL, ["a"], person="id", **options)([1.0]) == 11
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"loss": "logistic", "outcome": "sick"},
+        {"loss": "poisson", "outcome": "visits"},
+        {"loss": "least-squares", "outcome": "level", "weight": "years"},
+        {"loss": "cox", "time": "month", "event": "sick"},
+    ],
+)
+def test_a_value_does_not_depend_on_the_other_points_of_its_round(table, pooled, settings):
+    objective = table(pooled.to_csv(), ["a", "b", "years"], **settings)
+    points = np.random.default_rng(1).normal(size=(800, 3))
+    together = [value for _, value in Evaluator(objective)(points)]
+    assert together[3:] == list(objective.at_points(points[3:]))
+    assert together[::50] == [objective(x) for x in points[::50]]
+
+
+def test_a_long_sum_keeps_its_last_digits(table):
+    rows = 40_000
+    objective = table("y\n" + "0.1\n0.7\n" * rows, ["const"], loss="least-squares", outcome="y")
+    exact = rows * (Fraction(0.5 * 0.1**2) + Fraction(0.5 * 0.7**2))
+    assert list(objective.at_points([[0.0]] * 2)) == pytest.approx([exact] * 2, rel=1e-15, abs=0)
 
 
 @pytest.fixture
@@ -167,7 +193,7 @@ COX = {"loss": "cox", "time": "a", "event": "y"}
         ({"loss": "logistic"}, "outcome: missing"),
         ({"loss": "logistic", "outcom": "y"}, "Did you mean 'outcome'"),
         ({"loss": "logistic", "outcome": 3}, "column's name"),
-        ({"loss": "logistic", "outcome": "a"}, "row 3, column 'a'.*above = 0"),
+        ({"loss": "logistic", "outcome": "a"}, "row 3, column 'a'.*1, 2, 3, 4.*above = 1"),
         ({"loss": "logistic", "outcome": {"column": "a"}}, "either is"),
         ({"loss": "logistic", "outcome": "y", "sigma": 2}, "logistic has no such setting"),
         ({"loss": "logistic", "outcome": "y", "variables": {"aa": "y"}}, "Did you mean 'a'"),
