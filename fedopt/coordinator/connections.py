@@ -12,6 +12,7 @@ from fedopt.transport.hub import Hub
 log = logging.getLogger("fedopt.coordinator")
 
 _MOST_COMPLAINTS = 10
+_MOST_ARRIVALS_NOTED = 1000
 
 
 class Connections:
@@ -23,6 +24,7 @@ class Connections:
         self._routes: dict[str, bytes] = {}
         self._heard_at: dict[str, float] = {}
         self._complaints: collections.Counter[str] = collections.Counter()
+        self._arrivals: collections.Counter[str] = collections.Counter()
 
     def send(self) -> None:
         for names, message in self._machine.outbox:
@@ -67,6 +69,9 @@ class Connections:
         # A sender picks its own route, and may pick one that another party has left.
         self._routes = {other: old for other, old in self._routes.items() if old != route}
         self._routes[name] = route
+        self._arrivals[name] += 1
+        if self._arrivals[name] > _MOST_ARRIVALS_NOTED:
+            return
         if is_back:
             self._journal.add_event("rejoined", name, time.monotonic() - self._heard_at[name])
             log.info("%s is back.", name)

@@ -5,30 +5,25 @@ import errno
 import logging
 import threading
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import zmq
 
 from fedopt.errors import LinkError
 from fedopt.support.descriptors import make_room_for
 from fedopt.support.limits import MAX_BYTES_TO_COORDINATOR, MAX_BYTES_TO_PARTY
+from fedopt.transport.inbox import Inbox, Received
 from fedopt.transport.sockets import Address, Socket, configure, discard_rest
 
 log = logging.getLogger("fedopt.coordinator")
 
 _ZAP_ENFORCE_DOMAIN = 93
 _MOST_STRANGERS_NAMED = 20
+# To one party. An honest one reads each message before it asks for the next.
+_MOST_UNSENT = 32
 # Plain integers, and the backend's own send: pyzmq's enums and wrapper cost more than the call.
 _LAST, _MORE = int(zmq.DONTWAIT), int(zmq.DONTWAIT | zmq.SNDMORE)
 _send: Any = zmq.backend.Socket.send
-
-
-class Received(NamedTuple):
-    """`name` comes from the authenticated key. `route` is chosen by the sender: never trust it."""
-
-    name: str
-    route: bytes
-    data: bytes
 
 
 class Hub:
@@ -52,10 +47,12 @@ class Hub:
             socket.set(_ZAP_ENFORCE_DOMAIN, 1)
             socket.router_mandatory = True
             socket.backlog = 1024
+            socket.sndhwm = _MOST_UNSENT
             self.address = self._bind(address)
         except BaseException:
-            self.close()
+            self._close_sockets()
             raise
+        self._inbox = Inbox(self._read, 2 * MAX_BYTES_TO_COORDINATOR)
 
     def _bind(self, address: Address) -> Address:
         # ZeroMQ takes "*" and the names of interfaces, but looks up no host.
@@ -91,9 +88,12 @@ class Hub:
     def receive(self) -> Received | None:
         """The next message; None after a tick without one."""
         try:
-            route = self._socket.recv()
+            return self._inbox.take()
         except zmq.Again:
             return None
+
+    def _read(self, flags: int) -> Received | None:
+        route = self._socket.recv(flags)
         frame = self._socket.recv(copy=False)
         if frame.more:
             discard_rest(self._socket)
@@ -109,13 +109,18 @@ class Hub:
             )
         for route in routes:
             try:
-                _send(self._socket, route, _MORE)
-                _send(self._socket, data, _LAST)
+                with self._inbox.lock:
+                    _send(self._socket, route, _MORE)
+                    _send(self._socket, data, _LAST)
             except zmq.ZMQError as error:
                 if error.errno not in (zmq.EHOSTUNREACH, zmq.EAGAIN):
                     raise
 
     def close(self) -> None:
+        self._inbox.close()
+        self._close_sockets()
+
+    def _close_sockets(self) -> None:
         self._socket.close()
         self._context.term()
         self._doorman.join()

@@ -11,6 +11,7 @@ import zmq
 from fedopt.errors import LinkError
 from fedopt.support.limits import MAX_BYTES_TO_COORDINATOR, MAX_BYTES_TO_PARTY
 from fedopt.transport.diagnosis import diagnose
+from fedopt.transport.inbox import Inbox, Received
 from fedopt.transport.keys import public_key
 from fedopt.transport.proxy import Forwarder, Proxy
 from fedopt.transport.sockets import (
@@ -70,30 +71,37 @@ class Link:
         self._explain_at = time.monotonic() + _PATIENCE_SECONDS
         self._endpoint = ""
         self._dial()
+        self._inbox = Inbox(self._read, MAX_BYTES_TO_PARTY)
 
     def receive(self) -> bytes | Event:
         if not self.connected:
             self._monitor.poll(100)
             if self._read_events():
                 return Event.CONNECTED
-            self._look_after_outage()
+            with self._inbox.lock:
+                self._look_after_outage()
         try:
-            frame = self._socket.recv(0 if self.connected else zmq.DONTWAIT, copy=False)
+            received = self._inbox.take(0 if self.connected else zmq.DONTWAIT)
         except zmq.Again:
             return Event.CONNECTED if self._read_events() else Event.QUIET
+        return Event.QUIET if received is None else received.data
+
+    def _read(self, flags: int) -> Received | None:
+        frame = self._socket.recv(flags, copy=False)
         if frame.more:
             discard_rest(self._socket)
-            return Event.QUIET
-        return frame.bytes
+            return None
+        return Received("coordinator", b"", frame.bytes)
 
     def send(self, data: bytes) -> None:
         """While the link is down a message is lost, and the next hello makes up for it."""
         if len(data) > MAX_BYTES_TO_COORDINATOR:
             raise LinkError(f"a message of {len(data)} bytes is too large to send.")
-        with contextlib.suppress(zmq.Again):
+        with contextlib.suppress(zmq.Again), self._inbox.lock:
             self._socket.send(data)
 
     def close(self) -> None:
+        self._inbox.close()
         self._socket.disable_monitor()
         self._monitor.close(linger=0)
         self._socket.close(linger=None if self.connected else 0)

@@ -67,8 +67,8 @@ def configure(socket: Socket, *, largest_message: int) -> None:
     socket.rcvtimeo = TICK_MILLISECONDS
     socket.heartbeat_ivl = int(1000 * HEARTBEAT_SECONDS)
     socket.heartbeat_timeout = 1000 * SILENCE_SECONDS
-    # libzmq aborts if a heartbeat meets a full queue. The protocol keeps the queue short instead.
-    socket.rcvhwm = 0
+    # libzmq aborts if a heartbeat meets a full queue. An `Inbox` keeps the queue far below this.
+    socket.rcvhwm = 100_000
 
 
 def discard_rest(socket: Socket) -> None:
