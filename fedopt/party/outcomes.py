@@ -95,9 +95,11 @@ class Outcomes:
     def _parts(self, row: bytes, outcome: Outcome, counts: Counts) -> Parts:
         given = [(outcome.totals or {}).get(name, 0.0) for name in self._study.totals]
         steps = np.array([self._step(share) for share in given])
-        own = [*outcome.inequalities, *outcome.equalities]
-        dithered = np.array([self._dithered(row, at, value) for at, value in enumerate(own)])
-        return Parts(counts, float(outcome.cost), np.array(given, float), steps, dithered)
+        own = np.concatenate([outcome.inequalities, outcome.equalities], dtype=float)
+        if self._rounding or np.float32 in (outcome.inequalities.dtype, outcome.equalities.dtype):
+            as_given = [*outcome.inequalities, *outcome.equalities]
+            own[:] = [self._dithered(row, at, value) for at, value in enumerate(as_given)]
+        return Parts(counts, float(outcome.cost), np.array(given, float), steps, own)
 
     def _step(self, given: Any) -> float:
         return rounding_step(float(given), self._rounding, given)
