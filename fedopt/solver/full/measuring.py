@@ -15,6 +15,8 @@ from fedopt.solver.parts.stencil import Stencil
 from fedopt.support.arrays import Floats
 from fedopt.support.limits import MAX_POINTS_PER_ROUND
 
+_FINER = 1e-4
+
 
 class Carried(NamedTuple):
     """What a stencil may take over from the last, which spares the points that measure it."""
@@ -26,7 +28,7 @@ class Carried(NamedTuple):
 class Measurer:
     def __init__(self, rounds: LinkedRounds, box: Region, pattern: Pattern) -> None:
         self._rounds, self._box, self._pattern = rounds, box, pattern
-        self._errors = Errors(0.0)
+        self._errors: Errors | None = None
 
     def measure(
         self, points: Floats, stencil: Stencil, carried: Carried
@@ -37,6 +39,8 @@ class Measurer:
         """
         centre, share = points[0], 1 / math.sqrt(self._pattern.widest)
         places = LINE if carried.errors is None else LINE[:0]
+        if self._errors is None:  # Nothing says yet that the stencil is not far too wide.
+            places = np.concatenate((LINE, _FINER * LINE))
         line = self._box.clip(centre + np.outer(share * places, stencil.axes.sum(axis=0)))
         public = None
         if carried.hessian is not None:
@@ -53,8 +57,11 @@ class Measurer:
         elif public:
             hessian = public.added_to(hessian)
         slope, bend = share * slopes.sum(), share**2 * hessian.sum()
-        errors = carried.errors or line_errors(on_line, slope, bend, np.abs(rises).max())
-        self._errors = errors = errors.following(self._errors)
+        coarse, fine = np.split(on_line, [len(LINE)])
+        errors = carried.errors or line_errors(coarse, slope, bend, np.abs(rises).max())
+        if fine.any():
+            self._errors = line_errors(fine, 0.0, 0.0, np.abs(rises).max())
+        self._errors = errors = errors.following(self._errors or errors)
         return Model(centre, stencil, slopes, hessian, errors), beside
 
     def _in_parts(self, head: Floats, stencil: Stencil) -> Rounds[Floats]:

@@ -57,8 +57,8 @@ class Search:
 
     def run(self) -> Rounds[Ending]:
         model = yield from self._look_at(self.start)
-        if model is not None and (model.is_flat & ~model.is_level).any():
-            self._adopt(model)  # The first stencil was too narrow to show every bend.
+        while model is not None and self._looks < 3 and self._is_badly_laid(model):
+            self._adopt(model)
             model = (yield from self._look_at(self.start)) or model
         while model is not None:
             self.iterations += 1
@@ -81,6 +81,11 @@ class Search:
         self._least_sizes = np.maximum(self._least_sizes, least_sizes(model))
         self.sizes = np.maximum(self._least_sizes, np.abs(model.centre))
         self.shape = wanted_shape(model, self.sizes)
+
+    def _is_badly_laid(self, model: Model) -> bool:
+        """A first stencil may be far too wide, or too narrow to show any bend."""
+        is_wide = model.errors.cubic > 0.01 * model.axis_bends.mean()
+        return bool(is_wide or (self._looks == 1 and (model.is_flat & ~model.is_level).any()))
 
     def _has_run_away(self, x: Floats) -> bool:
         options = self._options
