@@ -93,6 +93,8 @@ class Coordinator:
         evaluator = None if study.public is None else Evaluator(study.public, controls.executor)
         self._deadline = Deadline(controls.deadline)
         self._public = PublicFunction(evaluator, journal, self._deadline)
+        if study.public is not None:
+            self._measures.pattern = self._measures.pattern._replace(public=self._public.at)
         self._history = History(map(study.used_by, study.roster), len(study.variables))
         self._ticker = Ticker(self._describe)
         self._recorder = Recorder(journal, self._history)

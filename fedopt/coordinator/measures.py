@@ -13,6 +13,7 @@ from fedopt.errors import ObjectiveError
 from fedopt.objectives.evaluation import Evaluator
 from fedopt.protocol.extras import is_equality
 from fedopt.protocol.rows import as_points, to_bytes
+from fedopt.solver.full.pattern import Pattern
 from fedopt.solver.parts.constraints import Constraints, Readings
 from fedopt.solver.public_constraints import PublicConstraints, Total
 from fedopt.study.terms import Constraint, Kind, Study
@@ -35,6 +36,7 @@ class Measures:
             bounds = [(variable.lower, variable.upper) for variable in study.variables]
             self._public = PublicConstraints([*map(_form, study.constraints)], study.start, bounds)
             self.start, self.constraints = self._public.start, self._public.constraints
+        self.pattern = Pattern.of(len(study.variables), [*map(study.used_by, study.roster)])
         self._totals: dict[bytes, Floats] = {}
         self._units = np.zeros(0)
         self.tags: tuple[bytes, ...] = ()

@@ -16,7 +16,8 @@ from fedopt.games.nash import Nash
 from fedopt.games.own_method import OwnMethod
 from fedopt.games.sweep import Sweep
 from fedopt.protocol.offers import Noise, Offer, objection
-from fedopt.solver.ask_tell import DFOp
+from fedopt.solver.ask_tell import Minimiser
+from fedopt.solver.choosing import choose_method
 from fedopt.solver.interface import Solver
 from fedopt.solver.noisy import gauge, plan
 from fedopt.solver.noisy.solver import NoiseAware
@@ -64,7 +65,7 @@ def make_solver(
     def exact(x: Floats) -> Solver:
         if study.constraints:
             return constrained(x, 0)
-        free = DFOp(x, bounds=bounds, **study.options)
+        free = Minimiser(*choose_method(x, measures.pattern, bounds=bounds, **study.options))
         return free if study.standard_errors else UntilWoken(free, constrained)
 
     if study.kind == Kind.PARETO:

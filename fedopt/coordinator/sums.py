@@ -14,7 +14,7 @@ from fedopt.errors import ObjectiveError
 from fedopt.objectives.evaluation import Evaluator, read_value
 from fedopt.privacy import ring
 from fedopt.protocol.extras import calls_in
-from fedopt.protocol.rows import from_bytes
+from fedopt.protocol.rows import as_rows, from_bytes
 from fedopt.support.arrays import Floats
 from fedopt.support.batching import Batching
 
@@ -35,6 +35,10 @@ class PublicFunction:
         self._recent: dict[bytes, float] = {}
         self._commits = Batching()
         self.is_quick = evaluator is None
+
+    def at(self, points: Floats) -> Floats:
+        """For a solver that measures f's own curvature."""
+        return np.array(self.values(as_rows(points + 0.0)))
 
     def values(self, rows: Sequence[bytes]) -> list[float]:
         if self._evaluator is None:

@@ -8,6 +8,7 @@ from fedopt.party.consent import DeclinedError
 from fedopt.party.context import PartyContext
 from fedopt.party.ledger import Run
 from fedopt.protocol.messages import Reason
+from fedopt.solver.full.counts import FULL, default_maxfev_in_full_rounds
 from fedopt.solver.options import default_maxfev
 from fedopt.study.terms import Kind, Study
 
@@ -21,6 +22,8 @@ def most_points(study: Study) -> float:
         return math.inf
     size, options = len(study.variables), study.options
     maxfev = options.get("maxfev") or default_maxfev(size, options.get("npt"))
+    if "maxfev" not in options and (options.get("batch") == FULL or study.uses):
+        maxfev = default_maxfev_in_full_rounds(size)
     # A bargain tries the logarithms before and after each softened stage.
     solves = 2 * BARGAINING_STAGES - 1 if study.kind == Kind.BARGAIN else len(study.weights) or 1
     # Up to twelve rounds along the axes find the steps, and five passes measure the Hessian.

@@ -18,13 +18,14 @@ def choose_method(x0: Any, pattern: Pattern | None, **given: Any) -> tuple[Optio
         options = read_options(x0, **given)
         return options, Run(options)
     size = len(read_start_and_bounds(x0, None)[0])
+    pattern = pattern or Pattern.of(size)
     if given.get("maxfev") is None:
-        given["maxfev"] = default_maxfev_in_full_rounds(size)
+        given["maxfev"] = default_maxfev_in_full_rounds(size, len(pattern.pairs()))
     given["batch"] = 2 * size  # For DFOp, should it take over.
     options = read_options(x0, **given)
     if not options.free.any():
         return options, Run(options)
-    return options, FullRun(options, pattern or Pattern.of(size))
+    return options, FullRun(options, pattern)
 
 
 def _wants_full_rounds(pattern: Pattern | None, given: dict[str, Any]) -> bool:

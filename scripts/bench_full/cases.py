@@ -11,8 +11,9 @@ HOUSE_COLUMNS = """
     Neighborhood Bldg_Type House_Style
 """
 STAY_COLUMNS = """
-    visits nvisits ovisits novisits health chronic I(chronic**2) region:income adl region afam gender married school income
-    employed insurance medicaid age*gender I(age**2) I(income**2) age:adl school:income visits:age
+    visits nvisits ovisits novisits health chronic I(chronic**2) adl afam married school employed
+    insurance medicaid region*income age*gender I(age**2) I(income**2) age:adl school:income
+    visits:age age:health married:gender adl:gender
 """
 
 
