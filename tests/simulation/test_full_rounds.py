@@ -77,7 +77,7 @@ def test_a_sweep():
     result = Federation(bowls(), [2, 2], weights, entry=fedopt.pareto, batch="full").run()
     assert result.success
     assert result.front == pytest.approx(np.array([[0.25, 0], [0.5, 0], [0.75, 0]]), abs=1e-6)
-    assert result.rounds <= 15
+    assert result.rounds <= 21
 
 
 @pytest.mark.parametrize("x0", [[0.3, 0.2], [4, 4]], ids=["all gain", "none gains"])

@@ -56,10 +56,7 @@ class Search:
         self.stride = float(options.first_steps.max())  # How far the last step moved a variable.
 
     def run(self) -> Rounds[Ending]:
-        model = yield from self._look_at(self.start)
-        while model is not None and self._looks < 3 and self._is_badly_laid(model):
-            self._adopt(model)
-            model = (yield from self._look_at(self.start)) or model
+        model = yield from self._first_model()
         while model is not None:
             self.iterations += 1
             self._adopt(model)
@@ -82,10 +79,26 @@ class Search:
         self.sizes = np.maximum(self._least_sizes, np.abs(model.centre))
         self.shape = wanted_shape(model, self.sizes)
 
-    def _is_badly_laid(self, model: Model) -> bool:
+    def _first_model(self) -> Rounds[Model | None]:
         """A first stencil may be far too wide, or too narrow to show any bend."""
-        is_wide = model.errors.cubic > 0.01 * model.axis_bends.mean()
-        return bool(is_wide or (self._looks == 1 and (model.is_flat & ~model.is_level).any()))
+        options = self._options
+        model = yield from self._look_at(self.start)
+        if model is None:
+            return None
+        unfelt = model.axis_bends <= 100 * model.errors.noise
+        widest = np.minimum(options.rhobeg, 0.4 * options.upper - 0.4 * options.lower)
+        if options.sizes_are_guessed and (unfelt & (options.first_steps < 0.01 * widest)).any():
+            # These variables only happen to start near 0.
+            steps = np.where(unfelt, np.maximum(options.first_steps, widest), options.first_steps)
+            self._least_sizes, self.shape = 2 * steps, np.diag((FIRST_WIDTH * steps) ** -2)
+            model = (yield from self._look_at(self.start)) or model
+        while self._looks < 3 and (
+            model.errors.cubic > 0.01 * model.axis_bends.mean()
+            or (self._looks == 1 and (model.is_flat & ~model.is_level).any())
+        ):
+            self._adopt(model)
+            model = (yield from self._look_at(self.start)) or model
+        return model
 
     def _has_run_away(self, x: Floats) -> bool:
         options = self._options

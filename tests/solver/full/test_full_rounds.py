@@ -105,6 +105,21 @@ def test_without_convexity_or_a_round_bowl(objective, x0, least):
     assert objective(result.x) == pytest.approx(least, abs=1e-10, rel=1e-14)
 
 
+@pytest.mark.parametrize("x0", [[1e-8] * 3, [1e-17, 1, 1e-30], [1e6] * 3])
+def test_a_start_that_misleads_about_sizes(x0):
+    result = solve(lambda x: 100 + bowl(x), x0)
+    assert result.success
+    np.testing.assert_allclose(result.x, 1, atol=1e-5)
+
+
+@pytest.mark.parametrize("start", [0, 1])
+def test_variables_of_very_different_sizes(start):
+    units = np.array([1e-5, 1, 1e5])
+    result = solve(lambda x: 5 + rosenbrock(x / units), np.full(3, start))
+    assert result.success
+    np.testing.assert_allclose(result.x, units, rtol=1e-4)
+
+
 @pytest.mark.parametrize("seed", range(20))
 def test_random_boxes_agree_with_bounded_least_squares(seed):
     random = np.random.default_rng(seed)
