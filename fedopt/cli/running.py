@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import logging
 import math
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
@@ -10,6 +11,7 @@ from typing import Any
 
 from fedopt.cli.terminal import Outcome
 from fedopt.deployment import run_coordinator, run_party
+from fedopt.objectives.function import FileFunction
 from fedopt.party.budget import describe_budget
 from fedopt.party.definition import Party
 from fedopt.party.file import PartyFile
@@ -17,6 +19,9 @@ from fedopt.solver.interface import Status
 from fedopt.study.file import load_study
 from fedopt.study.terms import Study
 from fedopt.support.columns import table
+from fedopt.support.text import printable
+
+log = logging.getLogger("fedopt")
 
 _NOT_CONVERGED, _DEADLINE = 7, 8
 
@@ -51,9 +56,24 @@ def loaded_for_simulation(
     """The parties' real state folders are left alone."""
     files = [PartyFile.read(path) for path in parties]
     agreed = load_study(study, need_keys=False, stand_ins=[file.name for file in files])
+    _announce_code(agreed, files)
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
         moved = [dataclasses.replace(f, state=Path(scratch, str(i))) for i, f in enumerate(files)]
         yield agreed, [file.load(agreed) for file in moved]
+
+
+def _announce_code(study: Study, files: Sequence[PartyFile]) -> None:
+    """A deployed party runs none of the study's code, but a simulation runs everybody's."""
+    parts = [study.public, study.method, *(each.function for each in study.constraints)]
+    named = [f"{part.path} (the study's)" for part in parts if isinstance(part, FileFunction)]
+    for file in files:
+        objective = file.file.section("objective")
+        if "function" in objective:
+            named.append(f"{FileFunction(objective, 'function').path} ({file.name})")
+        if "command" in objective:
+            named.append(f"the command {objective.values['command']} ({file.name})")
+    for code in named:
+        log.info("About to run %s.", printable(code, 2000))
 
 
 def _summarise(study: Study, result: Mapping[str, Any]) -> Outcome:

@@ -4,7 +4,7 @@ from fedopt.errors import RefusalError
 from fedopt.privacy.ring import LARGEST_VALUE
 from fedopt.protocol.messages import REASONS, Reason
 from fedopt.solver.interface import Status
-from fedopt.study.terms import printable
+from fedopt.support.text import printable
 
 OUT_OF_RANGE = (
     f"A value fell below -{LARGEST_VALUE:g}, out of the range that answers can carry. The sum may "

@@ -12,6 +12,7 @@ from fedopt.support.arrays import Floats
 
 BARGAINING_STAGES = 10  # Stage 0 is the logarithm itself.
 _CANDIDATES_PER_STAGE = 30
+_MOST_STAGES = 10_000
 
 
 def bargaining_cost(cost: float, disagreement: float, stage: int = 0) -> float:
@@ -36,7 +37,7 @@ def sweep_weights(weights: int | ArrayLike, parties: int) -> Floats:
     wanted = f"a number of stages, or one row per stage with {parties} weights, one per party"
     try:
         rows = np.array(weights, dtype=float, ndmin=2)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         raise SetupError(f"weights must be {wanted}.") from None
     if np.ndim(weights) == 0 or rows.ndim != 2 or rows.shape[1] != parties or not len(rows):
         raise SetupError(f"weights has shape {np.shape(weights)}. Give {wanted}.")
@@ -51,6 +52,8 @@ def sweep_weights(weights: int | ArrayLike, parties: int) -> Floats:
 def _spread(stages: int, parties: int) -> Floats:
     if stages < 1:
         raise SetupError(f"weights = {stages} asks for no stage. Ask for one or more.")
+    if stages > _MOST_STAGES:
+        raise SetupError(f"weights = {stages} asks for too many stages: at most {_MOST_STAGES}.")
     if parties == 1 or stages == 1:
         return np.full((stages, parties), 1.0 / parties)
     if parties == 2:

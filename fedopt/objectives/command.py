@@ -156,7 +156,7 @@ def load_command(
 
 def _program(section: Section, home: Path, name: str) -> tuple[list[str], Path]:
     """What must launch the program, if anything, and its full path."""
-    beside = home / Path(name).expanduser()
+    beside = section.locate("command", name)
     found = shutil.which(beside) or (not os.path.dirname(name) and shutil.which(name))
     if beside.suffix == ".py" and beside.is_file() and (not found or sys.platform == "win32"):
         return [sys.executable], beside
@@ -173,7 +173,7 @@ def _program(section: Section, home: Path, name: str) -> tuple[list[str], Path]:
 
 def _files(section: Section, home: Path) -> list[Path]:
     names = section.list_of("files", str) if "files" in section else []
-    paths = [Path(os.path.normpath(home / Path(name).expanduser())) for name in names]
+    paths = [Path(os.path.normpath(section.locate("files", name))) for name in names]
     for path in paths:
         if not path.exists():
             raise section.error("files", f"{path} does not exist. Check the path.")

@@ -23,7 +23,7 @@ class FileFunction:
         file, _, self._name = self.reference.rpartition(":")
         if not file.endswith(".py") or not self._name.isidentifier():
             raise section.error(key, f'write it as "file.py:function", not {self.reference!r}.')
-        self._path = section.file.absolute().parent / Path(file).expanduser()
+        self.path = section.locate(key, file)
         self._section, self._key = section, key
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
@@ -36,17 +36,17 @@ class FileFunction:
     @functools.cached_property
     def function(self) -> Callable[..., Any]:
         try:
-            module = _import_once(self._path, self._source())
+            module = _import_once(self.path, self._source())
         except SetupError:
             raise
         except Exception as error:
             details = "".join(traceback.format_exception(error, limit=-2))
-            raise self._error(f"importing {self._path} failed:\n{details}") from None
+            raise self._error(f"importing {self.path} failed:\n{details}") from None
         found = getattr(module, self._name, None)
         if not callable(found):
             names = [name for name, value in vars(module).items() if callable(value)]
             raise self._error(
-                f"{self._path.name} has no function {self._name!r}. {suggest(self._name, names)}"
+                f"{self.path.name} has no function {self._name!r}. {suggest(self._name, names)}"
             )
         return found  # type: ignore[no-any-return]
 
@@ -58,9 +58,9 @@ class FileFunction:
 
     def _source(self) -> bytes:
         try:
-            return self._path.read_bytes()
+            return self.path.read_bytes()
         except OSError as error:
-            raise self._error(f"cannot read {self._path}: {error.strerror}.") from None
+            raise self._error(f"cannot read {self.path}: {error.strerror}.") from None
 
     def _error(self, problem: str) -> SetupError:
         return self._section.error(self._key, problem)

@@ -15,6 +15,7 @@ import numpy as np
 from fedopt.errors import SetupError
 from fedopt.support.arrays import Floats
 from fedopt.support.limits import MAX_PARTIES, MAX_VARIABLES
+from fedopt.support.text import printable
 
 SOLVER_OPTIONS = ("rhobeg", "rhoend", "maxfev", "npt", "batch", "scale", "plain")
 
@@ -184,12 +185,6 @@ def check_name(name: object) -> str:
     if not isinstance(name, str) or not 0 < len(name) <= _LONGEST_NAME or not name.isprintable():
         raise SetupError(f"a name must be 1 to {_LONGEST_NAME} printable characters, not {name!r}.")
     return name
-
-
-def printable(text: str, most: int = 200) -> str:
-    """Text from the other side, made safe for a terminal or a log."""
-    shown = "".join(letter if letter.isprintable() else "?" for letter in text[:most])
-    return shown + "..." * (len(text) > most)
 
 
 def _shown(terms: Mapping[str, Any], name: str) -> str:

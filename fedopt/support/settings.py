@@ -6,12 +6,15 @@ import codecs
 import contextlib
 import difflib
 import math
+import os
 import tomllib
+import unicodedata
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, TypeVar, overload
 
 from fedopt.errors import SetupError
+from fedopt.support.text import printable
 
 T = TypeVar("T")
 D = TypeVar("D")
@@ -62,7 +65,7 @@ def read_text(path: Path) -> str:
 
 def suggest(name: str, valid: Iterable[str]) -> str:
     """A sentence that offers the valid name nearest to a wrong one."""
-    by_folded = {choice.casefold(): choice for choice in valid}
+    by_folded = {choice.casefold(): printable(choice) for choice in valid}
     nearest = difflib.get_close_matches(name.casefold(), by_folded, n=1, cutoff=0.5)
     if nearest:
         return f"Did you mean {by_folded[nearest[0]]!r}?"
@@ -85,7 +88,9 @@ class Section:
     def parse(cls, text: str, file: Path) -> Section:
         try:
             return cls(tomllib.loads(text), file)
-        except tomllib.TOMLDecodeError as error:
+        except RecursionError:
+            raise SetupError(f"{file} has brackets nested too deeply to be settings.") from None
+        except ValueError as error:
             if "\xa0" in text:  # Mail programs swap spaces for no-break ones.
                 return cls.parse(text.replace("\xa0", " "), file)
             raise SetupError(
@@ -98,7 +103,8 @@ class Section:
         return key in self.values
 
     def error(self, key: str, problem: str) -> SetupError:
-        return SetupError(": ".join(filter(None, [str(self.file), self._qualify(key), problem])))
+        where = printable(self._qualify(key))  # A study's keys come from the other side.
+        return SetupError(": ".join(filter(None, [str(self.file), where, problem])))
 
     @contextlib.contextmanager
     def blame(self, key: str) -> Iterator[None]:
@@ -150,7 +156,14 @@ class Section:
 
     def path(self, key: str, default: str = _REQUIRED) -> Path:
         """A path, relative to the file that names it."""
-        return self.file.absolute().parent / Path(self.get(key, str, default)).expanduser()
+        return self.locate(key, self.get(key, str, default))
+
+    def locate(self, key: str, name: str) -> Path:
+        """The file that `name`, in the setting `key`, stands for."""
+        if any(unicodedata.category(letter) in ("Cc", "Cs") for letter in name):
+            raise self.error(key, f"{name!r} is no path. Put a Windows path in 'single' quotes.")
+        # Path.expanduser would raise for a user that this machine does not have.
+        return self.file.absolute().parent / os.path.expanduser(name)
 
     def section(self, key: str) -> Section:
         """A sub-table; an empty one if it is absent."""
@@ -168,6 +181,8 @@ class Section:
         return ".".join(part for part in (self.name, key) if part)
 
     def _checked(self, key: str, value: Any, kind: type) -> Any:
+        if type(value) is int and value.bit_length() > 1023:
+            raise self.error(key, "is too large a number.")
         if kind is float and type(value) is int:
             return float(value)
         if kind is int and type(value) is float and value.is_integer():

@@ -33,6 +33,7 @@ def test_the_demo_finds_the_published_dispatch(fedopt_json):
     published = [393.169837, 334.603755, 122.226408]
     assert list(result["megawatts"].values()) == pytest.approx(published, abs=1e-3)
     assert result["cost"] == pytest.approx(8194.356121, abs=1e-6)
+    assert list(result["learnt_c"].values()) == pytest.approx([0.001562, 0.00194, 0.00482])
     assert result["fun"] is None
 
 
