@@ -46,7 +46,7 @@ from fedopt.protocol.offers import (
 from fedopt.protocol.rows import as_points, as_rows, to_bytes
 from fedopt.protocol.stencils import as_stencil
 from fedopt.solver.callbacks import adapt_callback
-from fedopt.solver.interface import Status
+from fedopt.solver.interface import Solver, Status
 from fedopt.study.terms import Kind, Study
 from fedopt.support.arrays import Floats
 from fedopt.support.progress import Ticker, some_of
@@ -64,12 +64,16 @@ _ATTEMPTS = 3
 
 @dataclass(frozen=True, kw_only=True)
 class Controls:
-    """How this process runs a study. `watch` is called often while it waits, and may raise."""
+    """How this process runs a study. `watch` is called often while it waits, and may raise.
+
+    `solver` takes the place of the study's, in a run that is never resumed: the audit's.
+    """
 
     executor: futures.Executor | None = None
     deadline: float | None = None
     callback: Callable[..., Any] | None = None
     observer: Observer | None = None
+    solver: Solver | None = None
     watch: Callable[[], None] = lambda: None
     entropy: Entropy = os.urandom
 
@@ -144,7 +148,9 @@ class Coordinator:
         is_shifted = one_sum and kinds <= {Noise.NONE, Noise.ADDITIVE}
         self._history.comparable = is_shifted and not study.constraints
         self._total_count = 0 if Noise.GAUSSIAN in kinds else len(study.totals)
-        self._solver = replay(self._journal, study, offers, self._history, self._measures)
+        self._solver = self._controls.solver or replay(
+            self._journal, study, offers, self._history, self._measures
+        )
         named = dict(zip(study.roster, offers, strict=True))
         facts = self._journal.facts
         facts.offers = self._machine.offers.hex()

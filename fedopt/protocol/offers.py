@@ -16,6 +16,7 @@ from fedopt.study.terms import Kind, Study
 from fedopt.support.progress import some_of
 
 _LAYOUT = struct.Struct("<32sB??dd")
+_DWARFING = 100
 OFFER_BYTES = _LAYOUT.size
 VALUE_EPSILON_NOTICE = (
     "Value-epsilon hides the level of an objective; it is not record-level privacy."
@@ -114,8 +115,8 @@ def describe_protection(study: Study, offers: Sequence[Offer]) -> list[str]:
     lines = [f"{seen} at the queried points, {hidden}."]
     if study.masked and len(offers) == 2:
         lines.append("With two parties, the coordinator and either one can work out the other's.")
-    if study.masked and len(study.weights) > 1:
-        lines.append("Sums under several weightings let it separate the parties near the front.")
+    if study.masked:
+        lines += _describe_stages(study)
     if study.masked and study.uses:
         lines += _describe_pattern(study)
     if study.totals and not any_with(Noise.GAUSSIAN, offers):
@@ -124,6 +125,10 @@ def describe_protection(study: Study, offers: Sequence[Offer]) -> list[str]:
     pairs = zip(study.roster, offers, strict=True)
     if recorded := [name for name, offer in pairs if offer.noise == Noise.GAUSSIAN]:
         lines.append(f"Record-level (epsilon, delta) noise protects {', '.join(recorded)}.")
+    if len(recorded) < len(offers):
+        lines.append(
+            "Without Gaussian, a coordinator that picks its points can read single records."
+        )
     if any_with(Noise.ADDITIVE, offers) or any_with(Noise.MIXED, offers):
         lines.append(VALUE_EPSILON_NOTICE)
     return lines
@@ -136,6 +141,17 @@ def describe_awake(study: Study, count: int) -> list[str]:
         whose = "It sees whose each is."
     seen = f"The coordinator sees {count} of the parties' own constraints"
     return [f"{seen}, each up to a positive scale. {whose}"] if count else []
+
+
+def _describe_stages(study: Study) -> list[str]:
+    lines = []
+    if len(study.weights) > 1 or study.kind == Kind.BARGAIN:
+        lines.append("Stages weigh the parties differently, so their sums can separate them.")
+    for stage, weights in enumerate(study.weights, 1):
+        *_, (second, _), (first, name) = sorted(zip(weights, study.roster, strict=True))
+        if first > _DWARFING * second:
+            return [*lines, f"Stage {stage} weighs {name} so heavily that it shows nearly alone."]
+    return lines
 
 
 def _describe_pattern(study: Study) -> list[str]:

@@ -26,6 +26,7 @@ from fedopt.privacy.gaussian import Gaussian
 from fedopt.protocol.offers import make_offer
 from fedopt.simulation.child import Job
 from fedopt.simulation.processes import PartyProcess
+from fedopt.solver.interface import Solver
 from fedopt.study.terms import Study
 from fedopt.support.database import sole_use
 from fedopt.support.descriptors import make_room_for
@@ -43,6 +44,7 @@ def run_locally(
     callback: Any = None,
     executor: Executor | None = None,
     observer: Observer | None = None,
+    solver: Solver | None = None,
 ) -> OptimizeResult:
     """Keys and ledgers are thrown away afterwards, so no real budget is spent."""
     _check(study, parties, seed)
@@ -65,7 +67,12 @@ def run_locally(
         record = stack.enter_context(contextlib.closing(Journal(journal)))
         hub = stack.enter_context(contextlib.closing(Hub(Address("127.0.0.1", 0), own_key, roster)))
         controls = Controls(
-            executor=executor, callback=callback, observer=observer, watch=watch, entropy=entropy
+            executor=executor,
+            callback=callback,
+            observer=observer,
+            solver=solver,
+            watch=watch,
+            entropy=entropy,
         )
         coordinator = Coordinator(study, hub, record, controls)
         company = sum(party.workers for party in parties)

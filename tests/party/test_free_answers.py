@@ -247,3 +247,9 @@ def test_a_gaussian_round_cut_short_keeps_its_evaluations(tmp_path):
     change(wiring)
     assert wiring.coordinator.all_answered()
     assert len(calls) == len(POINTS) + 1
+
+
+def test_a_party_that_accepts_such_weights_is_told_what_they_show(tmp_path):
+    parties = [fedopt.Party(name, bowl) for name in "abc"]
+    wiring = Wiring(tmp_path, parties, kind=Kind.PARETO, weights=((1e-300, 1, 1e-300),))
+    assert "Stage 1 weighs b so heavily" in " ".join(wiring.machines["b"].protection)
