@@ -7,12 +7,16 @@ here calls the parties' objectives.
 import dataclasses
 import math
 import statistics
+import tempfile
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from fedopt.audit.findings import Finding, cell, finding, unscored
 from fedopt.audit.guesses import Heard, Stretch, guess_minimiser, stretches
+from fedopt.audit.structure import format_structure, score_constraints, score_own_slopes
 from fedopt.games.cooperation import bargaining_cost
 from fedopt.objectives.evaluation import Evaluator, read_value
 from fedopt.objectives.outcome import cost_of
@@ -30,17 +34,14 @@ from fedopt.support.arrays import Floats
 from fedopt.support.columns import table
 
 Truth: TypeAlias = Callable[[Floats], float]
-Finding: TypeAlias = dict[str, Any]
 
-# The largest relative error for each verdict.
-_VERDICTS = ((0.01, "recovered"), (0.5, "roughly"), (math.inf, "not recovered"))
 _SECRETS = {"level": "level", "differences": "differences", "minimiser": "own minimiser"}
 _LEGEND = """\
 Each figure is the error of the coordinator's guess: 0 is exact, and 1 or more is useless.
   level          the objective at the first point, over its size or its range in the first round
   differences    those within the first round, over their range
-  own minimiser  the party's loss above its own minimum, over that at the study's result
-A guess that fails here is no proof that a better one would."""
+  own minimiser  the party's loss above its own minimum, over that at the study's result"""
+_CAUTION = "A guess that fails here is no proof that a better one would."
 
 
 class _Round(NamedTuple):
@@ -59,7 +60,10 @@ def audit(study: Study, parties: Sequence[Party], seed: int | None = None) -> di
     def listen(points: Floats, public: Floats, answers: Mapping[str, bytes], stage: int) -> None:
         rounds.append(_Round([to_bytes(point) for point in points], public, answers, stage))
 
-    result = run_locally(study, parties, observer=listen, seed=seed)
+    with tempfile.TemporaryDirectory() as scratch:
+        journal = Path(scratch, "audit.journal")
+        result = run_locally(study, parties, observer=listen, seed=seed, journal=journal)
+        constraints = score_constraints(study, parties, journal, result.x)
     # A bargain's stages transform the costs differently, so only the longest is read.
     stage = statistics.mode(each.stage for each in rounds) if rounds else 0
     findings = {}
@@ -69,12 +73,16 @@ def audit(study: Study, parties: Sequence[Party], seed: int | None = None) -> di
             "privacy": type(party.privacy).__name__ if party.privacy else "none",
             **_score_values(found, _term(study, party, stage)),
             "minimiser": _score_minimiser(study, found, _cost(study, party), result.x),
+            "constraints": constraints.get(party.name),
         }
     total = None
     if study.masked:
         terms = [_term(study, party, stage) for party in parties]
         found = stretches(_transcript(study, parties, parties, rounds, stage))
         total = _score_values(found, lambda x: sum(term(x) for term in terms))
+        for party, term in zip(parties, terms, strict=True) if study.uses and found else ():
+            slopes = score_own_slopes(study, party.name, found[0].shape(), term)
+            findings[party.name]["own_slopes"] = slopes
     return {
         "study": study.name,
         "masked": study.masked,
@@ -89,18 +97,12 @@ def audit(study: Study, parties: Sequence[Party], seed: int | None = None) -> di
 def format_audit(report: Mapping[str, Any]) -> str:
     rows = [["party", "privacy", *_SECRETS.values()]]
     for name, findings in report["parties"].items():
-        rows.append([name, findings["privacy"], *(_cell(findings[key]) for key in _SECRETS)])
+        rows.append([name, findings["privacy"], *(cell(findings[key]) for key in _SECRETS)])
     if report["sum"]:
-        rows.append(["(their sum)", "", *(_cell(report["sum"].get(key)) for key in _SECRETS)])
+        rows.append(["(their sum)", "", *(cell(report["sum"].get(key)) for key in _SECRETS)])
     heading = f"What the coordinator worked out from {report['rounds']} rounds:"
-    return "\n".join([report["message"], heading, table(rows), _LEGEND, report["protection"]])
-
-
-def _cell(finding: Finding | None) -> str:
-    if finding is None:
-        return ""
-    error = finding["error"]
-    return str(finding["verdict"]) + ("" if error is None else f" ({error:.2g})")
+    tables = [table(rows), _LEGEND, *format_structure(report["parties"])]
+    return "\n".join([report["message"], heading, *tables, _CAUTION, report["protection"]])
 
 
 def _transcript(
@@ -180,12 +182,12 @@ def _score_values(found: Sequence[Stretch], truth: Truth) -> dict[str, Finding]:
     pairs = [(shape[p], truth(from_bytes(p))) for p in (found[0].first.values if found else ())]
     pairs = [pair for pair in pairs if math.isfinite(pair[1])]
     if not pairs:
-        return dict.fromkeys(("level", "differences"), _unscored("no finite value"))
+        return dict.fromkeys(("level", "differences"), unscored("no finite value"))
     guessed, true = np.transpose(pairs)
     span, level_error = np.ptp(true), abs(guessed[0] + found[0].shift() - true[0])
     return {
-        "level": _finding(level_error, max(abs(true[0]), span)),
-        "differences": _finding(np.ptp(guessed - true), span),
+        "level": finding(level_error, max(abs(true[0]), span)),
+        "differences": finding(np.ptp(guessed - true), span),
     }
 
 
@@ -193,26 +195,12 @@ def _score_minimiser(study: Study, found: Sequence[Stretch], cost: Truth, x: Flo
     bounds = [(variable.lower, variable.upper) for variable in study.variables]
     at_result = cost(x)
     if not found or not math.isfinite(at_result):
-        return _unscored("no finite value")
+        return unscored("no finite value")
     own = minimize(cost, x, bounds)
     if not own.success:
-        return _unscored("none was found")
+        return unscored("none was found")
     gap = at_result - own.fun
     if gap <= 1e-9 * abs(own.fun) or np.allclose(own.x, x, rtol=1e-5, atol=1e-6):
-        return _unscored("is the result")
+        return unscored("is the result")
     at_guess = cost(guess_minimiser(found, x, *np.transpose(bounds)))
-    return _finding(max(at_guess - own.fun, 0.0), gap)
-
-
-def _finding(error: float, size: float) -> Finding:
-    if size == 0:
-        return _unscored("the objective is flat")
-    relative = float(error) / float(size)
-    if not math.isfinite(relative):
-        return _unscored(_VERDICTS[-1][1])
-    verdict = next(words for most, words in _VERDICTS if relative <= most)
-    return {"verdict": verdict, "error": relative, "absolute_error": float(error)}
-
-
-def _unscored(verdict: str) -> Finding:
-    return {"verdict": verdict, "error": None, "absolute_error": None}
+    return finding(max(at_guess - own.fun, 0.0), gap)

@@ -17,6 +17,7 @@ from fedopt.party.definition import Party
 from fedopt.party.file import PartyFile
 from fedopt.solver.interface import Status
 from fedopt.study.file import load_study
+from fedopt.study.labels import constraint_rows
 from fedopt.study.terms import Study
 from fedopt.support.columns import table
 from fedopt.support.text import printable
@@ -82,11 +83,17 @@ def _summarise(study: Study, result: Mapping[str, Any]) -> Outcome:
     if "regrets" in result:
         lines += ["Regrets:", table(result["regrets"].items())]
     if len(result.get("prices", ())):
-        lines += ["Prices, by constraint:", table(enumerate(result["prices"], 1))]
+        lines += _price_lines(study, result["prices"])
+    if study.constraints and "maxcv" in result:
+        lines.append(f"Largest violation of the study's constraints: {result['maxcv']:.2g}")
+    if study.totals and not study.tallies and "totals" in result:
+        lines += ["Totals:", table(result["totals"].items())]
     if not math.isnan(result.get("fun", math.nan)):
         lines.append(f"Objective: {result['fun']:.12g}")
     points = f"{result['nfev']} points in " if "nfev" in result else ""
     lines.append(f"{points}{result['rounds']} rounds.")
+    if study.uses and "busiest_nfev" in result:
+        lines.append(f"The busiest party made {result['busiest_nfev']} evaluations.")
     if "budget" in result:
         lines.append(f"Budget: {describe_budget(result['budget'])}.")
     if "budgets" in result:
@@ -98,6 +105,13 @@ def _summarise(study: Study, result: Mapping[str, Any]) -> Outcome:
     if result["status"] == Status.DEADLINE:
         code = _DEADLINE
     return Outcome("\n".join(lines).strip(), data | {"fingerprint": study.fingerprint}, code)
+
+
+def _price_lines(study: Study, prices: Sequence[float]) -> list[str]:
+    if all(map(math.isnan, prices)):
+        return ["The prices are not known: Mixed noise hides them, and an early end has none."]
+    labels = [printable(row.label, 60) for row in constraint_rows(study.terms(), len(prices))]
+    return ["Prices, by constraint:", table(zip(labels, prices, strict=True))]
 
 
 def _answer_table(names: Sequence[str], result: Mapping[str, Any]) -> str:

@@ -3,14 +3,14 @@
 import contextlib
 import logging
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
 from fedopt.coordinator.history import History
-from fedopt.coordinator.journal import Facts, Journal
+from fedopt.coordinator.journal import Facts, Journal, StoredRound
 from fedopt.coordinator.measures import Measures
 from fedopt.coordinator.solvers import make_solver
 from fedopt.errors import SetupError, StateError
@@ -23,6 +23,7 @@ from fedopt.protocol.rows import as_rows, from_bytes, rebuild, split
 from fedopt.protocol.stencils import stencil_rows
 from fedopt.solver.interface import Solver, Status
 from fedopt.study.terms import Kind, Study, differences
+from fedopt.support.arrays import Floats
 from fedopt.support.limits import MAX_POINTS_PER_ROUND
 
 log = logging.getLogger("fedopt.coordinator")
@@ -70,6 +71,23 @@ def asked_rows(solver: Solver, study: Study) -> list[bytes]:
     return as_rows(points + 0.0)  # Adding 0 makes -0 and 0 one point.
 
 
+def stored_rounds(
+    journal: Journal, study: Study
+) -> Iterator[tuple[StoredRound, list[bytes], Floats]]:
+    """Each round, with its points and its table."""
+    rows: list[bytes] = []
+    size = len(study.variables)
+    for stored in journal.rounds():
+        if stored.kept:
+            rows = rebuild(stored.kept, stored.fresh, rows, 8 * size)
+        else:
+            rows = stencil_rows(stored.fresh, size, range(size))
+        table = from_bytes(stored.told)
+        if study.kind == Kind.GAME or len(table) > len(rows):
+            table = table.reshape(-1, len(rows))
+        yield stored, rows, table
+
+
 def replay(
     journal: Journal, study: Study, offers: Sequence[Offer], history: History, measures: Measures
 ) -> Solver:
@@ -78,16 +96,9 @@ def replay(
     Another release or another processor may ask for other points. The search then starts afresh
     from the best point so far.
     """
-    restart, size = journal.facts.restart, len(study.variables)
+    restart = journal.facts.restart
     solver, in_step = make_solver(study, offers, restart["x"], measures), True
-    for stored in journal.rounds():
-        if stored.kept:
-            rows = rebuild(stored.kept, stored.fresh, history.rows, 8 * size)
-        else:
-            rows = stencil_rows(stored.fresh, size, range(size))
-        table = from_bytes(stored.told)
-        if study.kind == Kind.GAME or len(table) > len(rows):
-            table = table.reshape(-1, len(rows))
+    for stored, rows, table in stored_rounds(journal, study):
         history.add(rows, table, stored)
         told = measures.accept(rows, table, tuple(split(stored.tags, TAG_BYTES)))
         if in_step and stored.number > restart["after"]:

@@ -9,6 +9,7 @@ import numpy as np
 from fedopt.coordinator.journal import JournalRecord
 from fedopt.report.charts import chart
 from fedopt.report.markup import UNKNOWN, Html, grid, join, note, number, section, table, tag
+from fedopt.study.labels import constraint_rows
 
 _NORMAL_95 = 1.959964
 _MOST_FRONT_CHARTS = 6
@@ -16,9 +17,7 @@ _MOST_FRONT_CHARTS = 6
 
 def answer(record: JournalRecord) -> Html:
     result = record.facts.result or {}
-    if "front" in result:
-        return _front(record.facts.terms, result)
-    parts = [_point(record, result)]
+    parts = [_front(record.facts.terms, result) if "front" in result else _point(record, result)]
     if isinstance(result.get("regrets"), dict):
         parts.append(_regrets(result["regrets"]))
     if record.facts.terms.get("constraints"):
@@ -63,8 +62,10 @@ def _interval(value: float, error: float) -> str:
 def _range(lower: float | str, upper: float | str) -> str:
     """The terms spell an infinite end as text."""
     low, high = float(lower), float(upper)
-    if math.isinf(low):
-        return UNKNOWN if math.isinf(high) else f"≤ {number(high)}"
+    if low == high:
+        return f"= {number(low)}"
+    if not math.isfinite(low):
+        return f"≤ {number(high)}" if math.isfinite(high) else UNKNOWN
     return f"≥ {number(low)}" if math.isinf(high) else f"{number(low)} to {number(high)}"
 
 
@@ -104,21 +105,19 @@ def _regrets(regrets: Mapping[str, float]) -> Html:
 
 
 def _constraints(record: JournalRecord, result: Mapping[str, Any]) -> Html:
-    names, constraints = record.facts.terms["variables"], record.facts.terms["constraints"]
-    prices = result.get("prices", [math.nan] * len(constraints))
-    rows = [
-        [
-            _sum(row, names),
-            number(np.dot(row, record.facts.best)),
-            _range(low, high),
-            number(price, 5),
-        ]
-        for (row, low, high), price in zip(constraints, prices, strict=True)
-    ]
-    return section("Shared constraints", grid(["Constraint", "Value", "Limit", "Price"], rows))
-
-
-def _sum(coefficients: Sequence[float], names: Sequence[str]) -> str:
-    pairs = zip(coefficients, names, strict=True)
-    parts = [name if size == 1 else f"{number(size)}\u00a0{name}" for size, name in pairs if size]
-    return " + ".join(parts).replace("+ −", "− ")
+    prices, totals = result.get("prices", []), result.get("totals", {})
+    rows = constraint_rows(record.facts.terms, len(prices), number)
+    cells = []
+    for row, price in zip(rows, prices or [math.nan] * len(rows), strict=True):
+        value = totals.get(row.total, math.nan)
+        if row.coefficients:
+            value = np.dot(row.coefficients, record.facts.best)
+        cells.append([row.label, number(value), _range(row.lower, row.upper), number(price, 5)])
+    remark = "A price is how fast the objective would fall if the limit rose."
+    if "maxcv" in result:
+        remark = f"The largest violation is {number(result['maxcv'], 2)}. {remark}"
+    if "mixed" in record.facts.noise.values():
+        remark += " Mixed noise hides the objective's scale, and so the prices."
+    is_game = record.facts.terms["kind"] == "game"
+    listed = grid(["Constraint", "Value", "Limit", "Price"], cells)
+    return section("Shared constraints", listed, "" if is_game else note(remark))

@@ -69,7 +69,7 @@ def _verdict(record: JournalRecord) -> tuple[str, str, str]:
 def _figures(record: JournalRecord) -> list[tuple[str, str]]:
     figures = [
         ("Parties", str(len(record.facts.terms["parties"]))),
-        ("Rounds", f"{len(record.time):,}"),
+        ("Rounds", f"{(record.facts.result or {}).get('rounds', len(record.time)):,}"),
     ]
     if len(record.time):
         began = min([record.time[0], *(event.time for event in record.events)])

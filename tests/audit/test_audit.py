@@ -109,3 +109,15 @@ def test_a_bargain_that_starts_where_nobody_gains_is_scored_on_what_was_sent():
     report = audited(None, kind=Kind.BARGAIN, disagreement=14.0, masking=False)
     assert errors(report, "differences").max() < 1e-12
     assert errors(report, "level").max() < 1e-12
+
+
+def test_the_sum_shows_a_partys_slopes_along_variables_that_only_it_uses():
+    def objective(centre):
+        return lambda x: np.sum((x - centre[: len(x)]) ** 2)
+
+    report = audited(Additive(), objective, uses={"north": (0, 1, 2), "south": (2,)})
+    north, south = report["parties"].values()
+    assert north["differences"]["verdict"] == "not recovered"
+    assert north["own_slopes"]["error"] < 1e-12
+    assert south["own_slopes"]["verdict"] == "none"
+    assert "own slopes" in format_audit(report)
