@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 from fedopt.errors import SetupError
 from fedopt.objectives.evaluation import open_evaluator
-from fedopt.objectives.identity import fingerprint
+from fedopt.objectives.identity import fingerprint, source_fingerprint
 from fedopt.party.context import PartyContext
 from fedopt.party.file import PartyFile
 from fedopt.party.ledger import Ledger
@@ -105,7 +105,7 @@ def run_party(
     with contextlib.ExitStack() as stack:
         stack.enter_context(sole_use(settings.ledger_path))
         member = settings.load(study, objective)
-        identity = fingerprint(member.objective)
+        identity, source = fingerprint(member.objective), source_fingerprint(member.objective)
         ledger = stack.enter_context(contextlib.closing(Ledger(settings.ledger_path)))
         evaluate = stack.enter_context(
             open_evaluator(
@@ -114,7 +114,10 @@ def run_party(
         )
         log.info("Party %s. Study fingerprint: %s", member.name, study.fingerprint)
         copy = study.for_parties(study.address)
-        context = PartyContext(copy, member, secret_key, identity, ledger, evaluate, os.urandom)
+        context = PartyContext(
+            *(copy, member, secret_key, identity, ledger, evaluate, os.urandom),
+            source_fingerprint=source,
+        )
         return serve(context, new_run=new_run, proxy=settings.proxy)
 
 
@@ -164,6 +167,7 @@ class _Replacement:
         self._function = function
         self.reference = study.terms().get("public", "")
         self.fingerprint = fingerprint(function)
+        self.source_fingerprint = source_fingerprint(function)
 
     def __call__(self, x: Any) -> Any:
         return self._function(x)

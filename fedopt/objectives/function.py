@@ -56,6 +56,10 @@ class FileFunction:
         arrays = [part for part in ingredients(self.function) if isinstance(part, np.ndarray)]
         return digest([self._source(), *arrays])
 
+    @property
+    def source_fingerprint(self) -> str:
+        return digest([self._source()])
+
     def _source(self) -> bytes:
         try:
             return self.path.read_bytes()

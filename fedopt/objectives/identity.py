@@ -7,6 +7,9 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from fedopt.objectives.evaluation import Vectorised
+from fedopt.support.arrays import Floats
+
 _EMPTY_CELL = types.CellType()
 
 
@@ -14,6 +17,25 @@ def fingerprint(objective: object) -> str:
     """An objective's own `fingerprint`, or else a hash of its ingredients."""
     own = getattr(objective, "fingerprint", None)
     return own if isinstance(own, str) else digest(ingredients(objective))
+
+
+def source_fingerprint(objective: object) -> str:
+    """Of the part that is the same on every machine: the code, without the numbers it computed.
+
+    A table's is empty, since any one value shows a change in any row.
+    """
+    if isinstance(objective, Vectorised):
+        return ""
+    own = getattr(objective, "source_fingerprint", getattr(objective, "fingerprint", None))
+    if isinstance(own, str):
+        return own
+    computed = float | np.number | np.ndarray
+    return digest(part for part in ingredients(objective) if not isinstance(part, computed))
+
+
+def is_same_value(stored: Floats, fresh: Floats, size: float) -> bool:
+    """But for another processor's rounding, in a function whose values reach `size`."""
+    return stored.shape == fresh.shape and np.allclose(fresh, stored, 1e-11, 1e-13 * size)
 
 
 def digest(parts: Iterable[object]) -> str:

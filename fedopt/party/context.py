@@ -1,5 +1,6 @@
 """Everything that a party holds for as long as its process lives."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -16,6 +17,7 @@ class PartyContext:
     """`evaluate` yields each point's index and what the objective returned, as each finishes.
 
     `dither_key` stands in for the secret key where that is thrown away after each run.
+    `outage_seconds` is how long it waits for an objective that fails everywhere.
     """
 
     study: Study
@@ -26,6 +28,8 @@ class PartyContext:
     evaluate: Callable[[Sequence[Floats]], Iterator[tuple[int, Any]]]
     entropy: Entropy
     dither_key: bytes | None = None
+    source_fingerprint: str = ""
+    outage_seconds: float = math.inf
 
     @property
     def index(self) -> int:

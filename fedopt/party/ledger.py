@@ -30,13 +30,20 @@ _DROP_UNUSED_RUNS = (
     "DELETE FROM runs WHERE status IS NULL AND NOT void_through"
     " AND id NOT IN (SELECT DISTINCT run FROM points)"
 )
+_SOUND_POINTS = (
+    "FROM points WHERE run = ? AND length(value)"
+    f" AND (typeof(value) = 'blob' OR abs(value) <= {LARGEST_VALUE})"
+)
 _RESERVED = "run, last_round, ceiling, points, boot"
 _RELEASE: Statement = ("DELETE FROM reservation", ())
 
 
 @dataclass
 class Run:
-    """One run as the party knows it. `allowance` is the ρ that a Gaussian run may spend."""
+    """One run as the party knows it. `allowance` is the ρ that a Gaussian run may spend.
+
+    `basis` is the study's fingerprint without its limits, and `source` the objective's code's.
+    """
 
     id: int
     started: float
@@ -52,6 +59,8 @@ class Run:
     status: int | None
     x: bytes | None
     disagreement: float | None
+    basis: str | None
+    source: str | None
     evaluations: int
     spent: float
     rounds: int
@@ -115,7 +124,7 @@ class Ledger:
     def runs(self) -> list[Run]:
         rows = self._db.rows(
             "SELECT id, started, study, fingerprint, objective, coordinator_nonce, offer,"
-            " contribution, unit, allowance, abandoned, status, x, disagreement,"
+            " contribution, unit, allowance, abandoned, status, x, disagreement, basis, source,"
             f" coalesce(evaluations, 0), {_SPENT},"
             f" (SELECT count(*) FROM answers WHERE {_OF_RUN}),"
             " max(void_through, coalesce("
@@ -132,6 +141,11 @@ class Ledger:
         insert = f"INSERT INTO runs ({', '.join(columns)}) VALUES ({marks})"
         self._write_and_erase((_DROP_UNUSED_RUNS, ()), (insert, [*columns.values()]))
         return self.runs()[-1]
+
+    def amend(self, run: Run, **columns: Any) -> None:
+        settings = ", ".join(f"{name} = ?" for name in columns)
+        self._write((f"UPDATE runs SET {settings} WHERE id = ?", [*columns.values(), run.id]))
+        vars(run).update(columns)
 
     def abandon(self, run: Run) -> None:
         self._write_and_erase(("UPDATE runs SET abandoned = 1 WHERE id = ?", (run.id,)))
@@ -157,11 +171,15 @@ class Ledger:
 
     def sound_values(self, run: Run, most: int = -1) -> list[float | bytes]:
         """What is stored of a run's first points that did not fail. Gaussian runs keep nothing."""
-        query = (
-            "SELECT value FROM points WHERE run = ? AND length(value)"
-            " AND (typeof(value) = 'blob' OR abs(value) <= ?) ORDER BY id LIMIT ?"
-        )
-        return [value for (value,) in self._db.rows(query, run.id, LARGEST_VALUE, most)]
+        query = f"SELECT value {_SOUND_POINTS} ORDER BY id LIMIT ?"
+        return [value for (value,) in self._db.rows(query, run.id, most)]
+
+    def sample_points(self, run: Run) -> list[tuple[bytes, float | bytes]]:
+        """The last, the middle and the first of the run's points that did not fail."""
+        count = self._db.value(f"SELECT count(*) {_SOUND_POINTS}", run.id)
+        query = f"SELECT x, value {_SOUND_POINTS} ORDER BY id LIMIT 1 OFFSET ?"
+        places = sorted({count - 1, count // 2, 0}, reverse=True) if count else []
+        return [self._db.rows(query, run.id, place)[0] for place in places]
 
     def add_evaluation(
         self,

@@ -16,7 +16,7 @@ FORMAT = Format(
         coordinator_nonce BLOB, offer BLOB, contribution BLOB, unit TEXT, allowance REAL,
         forfeited REAL DEFAULT 0, void_through INTEGER DEFAULT 0,
         abandoned INTEGER DEFAULT 0, status INTEGER, x BLOB,
-        disagreement REAL, forfeited_points INTEGER DEFAULT 0);
+        disagreement REAL, forfeited_points INTEGER DEFAULT 0, basis TEXT, source TEXT);
     CREATE TABLE points (
         id INTEGER PRIMARY KEY, run INTEGER, round INTEGER, tag INTEGER, x BLOB, value,
         step REAL DEFAULT 0);
@@ -34,6 +34,8 @@ FORMAT = Format(
         1: """
         ALTER TABLE runs ADD disagreement REAL;
         ALTER TABLE runs ADD forfeited_points INTEGER DEFAULT 0;
+        ALTER TABLE runs ADD basis TEXT;
+        ALTER TABLE runs ADD source TEXT;
         ALTER TABLE points ADD step REAL DEFAULT 0;
         ALTER TABLE answers ADD lanes_digest BLOB;
         ALTER TABLE reservation ADD points INTEGER DEFAULT 0;

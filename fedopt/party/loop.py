@@ -11,8 +11,8 @@ from fedopt.errors import LinkError, ObjectiveError, RefusalError, SetupError, S
 from fedopt.party.budget import describe_budget, statement
 from fedopt.party.consent import DeclinedError, check_fit, check_terms
 from fedopt.party.context import PartyContext
-from fedopt.party.ledger import Run
-from fedopt.party.machine import PartyMachine, changed
+from fedopt.party.earlier import settle_last_run
+from fedopt.party.machine import PartyMachine
 from fedopt.protocol import messages as wire
 from fedopt.protocol.messages import Reason
 from fedopt.protocol.rows import from_bytes
@@ -55,7 +55,7 @@ class PartyResult:
 def serve(
     context: PartyContext, *, new_run: bool = False, proxy: Proxy | None = None
 ) -> PartyResult:
-    if ended := _settle_last_run(context, new_run):
+    if ended := settle_last_run(context, new_run):
         log.info("This run has already ended. Use --new-run to join another.")
         return _result(context, ended.status or 0, ended.x or b"", ended.rounds, [])
     machine = PartyMachine(context, new_run=new_run)
@@ -97,25 +97,6 @@ def _decode(data: bytes) -> wire.Message:
         return wire.decode(data)
     except wire.VersionError as error:
         raise LinkError(f"cannot talk to the coordinator: {error}.") from None
-
-
-def _settle_last_run(context: PartyContext, new_run: bool) -> Run | None:
-    """The last run, if it has ended and this command would only repeat it."""
-    runs = context.ledger.runs()
-    if not runs or runs[-1].abandoned:
-        return None
-    last = runs[-1]
-    change = changed(context, last)
-    if last.status is not None:
-        return None if change or new_run else last
-    if change and last.rounds and not new_run:
-        raise StateError(
-            f"{change} has changed since this party's unfinished run began. Undo the change to "
-            "resume, or have everyone start again with --new-run."
-        )
-    if change:
-        context.ledger.abandon(last)
-    return None
 
 
 def _result(

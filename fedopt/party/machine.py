@@ -3,6 +3,7 @@
 import hashlib
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 
 from fedopt.errors import StateError
 from fedopt.party import budget
@@ -10,6 +11,7 @@ from fedopt.party.answering import Answerer
 from fedopt.party.asked import read_query
 from fedopt.party.consent import DeclinedError, check_fit, check_shared_noise, check_terms
 from fedopt.party.context import PartyContext
+from fedopt.party.earlier import changed
 from fedopt.party.ledger import RHO, Run
 from fedopt.party.outcomes import breaches
 from fedopt.party.padding import padded
@@ -27,6 +29,7 @@ from fedopt.protocol.offers import (
 )
 from fedopt.protocol.rows import as_rows, from_bytes
 from fedopt.solver.interface import Status
+from fedopt.study.changes import START_AGAIN, fingerprint_without_limits
 from fedopt.support.limits import MAX_ROUND
 
 log = logging.getLogger("fedopt.party")
@@ -69,11 +72,7 @@ class PartyMachine:
                 case wire.Finish() if message.nonce == self.nonce:
                     return self._on_finish(message)
                 case wire.Reject() if message.nonce == self.nonce:
-                    self.rejected = True
-                    raise StateError(
-                        "this party began the coordinator's run with other state, settings or "
-                        "code. Restore them, or have everyone start again with --new-run."
-                    )
+                    raise self._rejection()
         except budget.BudgetError:
             # Value-ε depends on the values, so each further refusal would tell of them for free.
             self._is_over_budget = not isinstance(self._context.party.privacy, Gaussian)
@@ -96,9 +95,19 @@ class PartyMachine:
     def _find_or_open_run(self) -> Run:
         context = self._context
         runs = self._live_runs()
-        for run in runs:
+        fingerprint = context.study.fingerprint
+        for run in reversed(runs):
             if run.coordinator_nonce == self.nonce:
-                return run
+                # Under other limits, even a run that has ended goes on.
+                return run if run.fingerprint == fingerprint else replace(run, status=None)
+        for run in context.ledger.runs():
+            # A coordinator that continues a run takes new offers, so it would not notice.
+            if (
+                run.coordinator_nonce == self.nonce
+                and run.rounds
+                and run.fingerprint != fingerprint
+            ):
+                raise self._rejection()
         if self._may_start_over:
             self._may_start_over = False
             for run in [run for run in runs if run.status is None]:
@@ -112,14 +121,23 @@ class PartyMachine:
         disagreement = context.party.disagreement
         return context.ledger.open_run(
             study=context.study.name,
-            fingerprint=context.study.fingerprint,
+            fingerprint=fingerprint,
+            basis=fingerprint_without_limits(context.study),
             objective=context.objective_fingerprint,
+            source=context.source_fingerprint,
             coordinator_nonce=self.nonce,
             offer=make_offer(context.entropy(32), context.party.privacy, allowance).encode(),
             contribution=context.entropy(32),
             unit=budget.unit_of(context.party.privacy),
             allowance=allowance,
             disagreement=None if disagreement is None else float(disagreement),
+        )
+
+    def _rejection(self) -> StateError:
+        self.rejected = True
+        return StateError(
+            "this party began the coordinator's run with other state, settings or code. Restore "
+            f"them. {START_AGAIN}"
         )
 
     def _live_runs(self) -> list[Run]:
@@ -148,11 +166,14 @@ class PartyMachine:
             raise MalformedError("an offer does not come from the party on the roster")
         if isinstance(context.party.privacy, Gaussian):
             check_shared_noise(context.party.privacy, offers, context.index)
+        if run.fingerprint != context.study.fingerprint:  # Everyone has agreed to the new limits.
+            context.ledger.amend(run, fingerprint=context.study.fingerprint, status=None, x=None)
         self.protection = describe_protection(context.study, offers)
         log.info("All parties have joined. %s", " ".join(self.protection))
         masks = Masks(self._keyring, identity) if context.study.masked else None
         others = [each for each in self._live_runs() if each.status is None and each.id != run.id]
-        own = self._keyring.derive(context.index, b"fedopt own" + identity)
+        # Not from the run id, which new limits change.
+        own = self._keyring.derive(context.index, b"fedopt own" + self.nonce + run.offer)
         return Answerer(context, run, Quota(context, run, others), offers, masks, secret, own)
 
     def _on_query(self, query: wire.Query) -> Message | None:
@@ -193,20 +214,6 @@ class PartyMachine:
         study, name = self._context.study, self._context.party.name
         points = from_bytes(x).reshape(-1, len(study.variables))[:, study.used_by(name)]
         return any(breaches(self._context, run, as_rows(points + 0.0)))
-
-
-def changed(context: PartyContext, run: Run) -> str:
-    """What is no longer as it was when the run began; empty if nothing."""
-    if run.fingerprint != context.study.fingerprint:
-        return "the study"
-    if run.objective != context.objective_fingerprint:
-        return "the objective"
-    if run.disagreement is not None and run.disagreement != float(context.party.disagreement or 0):
-        return "the disagreement cost"
-    offer = read_offers(run.offer, 1)[0]
-    if make_offer(offer.nonce, context.party.privacy, run.allowance or 1.0) != offer:
-        return "the privacy mechanism"
-    return ""
 
 
 def _check_round(round_number: int) -> None:

@@ -2,16 +2,18 @@
 
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from fedopt.errors import SetupError
 from fedopt.games.cooperation import bargaining_cost
-from fedopt.objectives.evaluation import read_value
+from fedopt.objectives.evaluation import Vectorised, read_value
 from fedopt.objectives.outcome import Outcome, cost_of
 from fedopt.party.consent import answering_region, check_inside
 from fedopt.party.context import PartyContext
-from fedopt.party.ledger import Evaluation, Run
+from fedopt.party.earlier import EarlierValues
+from fedopt.party.ledger import RHO, Evaluation, Run
+from fedopt.party.outages import Outages
 from fedopt.party.outcomes import Outcomes, Parts
 from fedopt.party.quota import Quota
 from fedopt.privacy import ring
@@ -51,6 +53,13 @@ class Points:
         self._short_values: set[float] = set()
         self._outcomes, self._total_count = outcomes, len(context.study.totals)
         self._commits = Batching()
+        self._earlier = EarlierValues(context, run)
+        self._call = context.evaluate
+        # A table needs nothing that could be down, and Gaussian's records fail one by one.
+        if not isinstance(context.party.objective, Vectorised) and run.unit != RHO:
+            runs = filter(None, [run, self._earlier.run])
+            worked = (from_bytes(x) for each in runs for x, _ in context.ledger.sample_points(each))
+            self._call = Outages(context, next(worked, None)).evaluate
 
     def at(self, rows: Sequence[bytes], round_number: int, stage: int) -> dict[bytes, Known]:
         """Just those rows, in the order of their evaluation. The caller flushes the ledger."""
@@ -78,18 +87,25 @@ class Points:
         if not is_novel:
             return
         self._quota.check_points(len(is_novel), sum(is_novel.values()))
-        ledger, rows = self._context.ledger, list(is_novel)
-        for done, (place, returned) in enumerate(
-            self._context.evaluate([*map(from_bytes, rows)]), 1
-        ):
-            row = rows[place]
-            value, step = self._read(row, returned)
+        ledger = self._context.ledger
+        for done, (row, value, step) in enumerate(self._values(is_novel), 1):
             stored = ledger.add_evaluation(
                 self._run, round_number, row, value, step, novel=is_novel[row]
             )
             self._known[row] = self._as_known(row, stored)
-            if done < len(rows) and self._commits.is_due():  # The last shares the answer's commit.
+            if done < len(is_novel) and self._commits.is_due():  # The last shares a commit.
                 ledger.flush()
+
+    def _values(self, is_novel: dict[bytes, bool]) -> Iterator[tuple[bytes, float | bytes, float]]:
+        """Each point with what the ledger keeps of it: from an earlier run, or else evaluated."""
+        reused = self._earlier.at([row for row, novel in is_novel.items() if not novel])
+        for row, (_, value, step) in reused.items():
+            if isinstance(value, float):  # Release 1 kept no step.
+                step = step or rounding_step(value, self._context.party.rounding, value)
+            yield row, value, step
+        rows = [row for row in is_novel if row not in reused]
+        for place, returned in self._call([*map(from_bytes, rows)]):
+            yield rows[place], *self._read(rows[place], returned)
 
     def _read(self, row: bytes, returned: Any) -> tuple[float | bytes, float]:
         """What the ledger keeps of a point, and the width of its cost's dither."""

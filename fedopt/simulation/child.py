@@ -19,6 +19,8 @@ from fedopt.party.loop import serve
 from fedopt.privacy.entropy import seeded
 from fedopt.study.terms import Study
 
+_OUTAGE_SECONDS = 10.0  # Somebody waits for a simulation, and it cannot be resumed.
+
 
 class Job(NamedTuple):
     """The party is pickled apart, so that a failure to load it can be reported."""
@@ -59,7 +61,9 @@ def _take_part(job: Job) -> dict[str, Any]:
     ):
         # Dither keyed by the name, so that a simulation takes the same steps each time.
         context = PartyContext(
-            job.study, party, job.secret_key, "", ledger, evaluate, entropy, party.name.encode()
+            *(job.study, party, job.secret_key, "", ledger, evaluate, entropy),
+            dither_key=party.name.encode(),
+            outage_seconds=_OUTAGE_SECONDS,
         )
         return serve(context).budget
 
