@@ -72,7 +72,7 @@ def audit(study: Study, parties: Sequence[Party], seed: int | None = None) -> di
         findings[party.name] = {
             "privacy": type(party.privacy).__name__ if party.privacy else "none",
             **_score_values(found, _term(study, party, stage)),
-            "minimiser": _score_minimiser(study, found, _cost(study, party), result.x),
+            "minimiser": _score_minimiser(study, found, true_cost(study, party), result.x),
             "constraints": constraints.get(party.name),
         }
     total = None
@@ -155,7 +155,7 @@ def _spread(study: Study, everyone: Sequence[Party], heard: Sequence[Party], num
     return (1 + common) * (1 + own) - 1
 
 
-def _cost(study: Study, party: Party) -> Truth:
+def true_cost(study: Study, party: Party) -> Truth:
     evaluate, used = Evaluator(party.objective), study.used_by(party.name)
 
     def cost(x: Floats) -> float:
@@ -170,7 +170,7 @@ def _cost(study: Study, party: Party) -> Truth:
 
 def _term(study: Study, party: Party, stage: int) -> Truth:
     """What the party adds to the sum, before noise."""
-    cost, disagreement = _cost(study, party), party.disagreement
+    cost, disagreement = true_cost(study, party), party.disagreement
     if disagreement is not None:
         return lambda x: bargaining_cost(cost(x), disagreement, stage)
     weight = study.weights[0][list(study.roster).index(party.name)] if study.weights else 1.0

@@ -39,11 +39,13 @@ def ledger(file: Path, points: bool) -> Outcome:
 
 
 def audit(study: Path, parties: Sequence[Path], seed: int | None) -> Outcome:
+    from fedopt.audit.rows import describe_rows, read_rows
     from fedopt.audit.scores import audit, format_audit
 
     with loaded_for_simulation(study, parties) as (agreed, members):
         findings = audit(agreed, members, seed)
-    return Outcome(format_audit(findings), findings)
+        rows = read_rows(agreed, members, seed)
+    return Outcome(f"{format_audit(findings)}\n\n{describe_rows(rows)}", findings | {"rows": rows})
 
 
 def report(file: Path, output: Path) -> Outcome:
@@ -60,6 +62,7 @@ def read_budget(settings: PartyFile) -> dict[str, Any]:
 
 def _open_ledger(settings: PartyFile) -> Ledger:
     """Read-only, so that it works beside a running party."""
+    settings.check_not_renamed()
     exists = settings.ledger_path.exists()
     return Ledger(settings.ledger_path, read_only=True) if exists else Ledger(None)
 
