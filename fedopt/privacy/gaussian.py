@@ -77,7 +77,9 @@ class Gaussian:
         """Checks and packs what the objective returned for one point. The bytes are private."""
         return pack_units(returned)
 
-    def release(self, evaluations: Sequence[bytes], rho: float) -> list[int]:
+    def release(
+        self, evaluations: Sequence[bytes], rho: float, *, paired: bool = False
+    ) -> list[int]:
         """One noisy value per point, times 2**128, with the level taken out.
 
         A batch that ends with three copies of one point gets the gauge in those lanes: see
@@ -85,7 +87,7 @@ class Gaussian:
         """
         exponent = lattice_exponent(self.clip)
         add_noise = discrete_gaussian(math.ldexp(self.noise_for(rho), -exponent))
-        noisy = add_noise(clipped_sum(evaluations, self.clip).tolist())
+        noisy = add_noise(clipped_sum(evaluations, self.clip, paired=paired).tolist())
         # The sum and the noise lie on one lattice, so the bits shifted in are always zero.
         return [int(value) << (FRACTION_BITS + exponent) for value in noisy]
 

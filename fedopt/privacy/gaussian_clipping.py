@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fedopt.privacy.gaussian_units import aligned_losses
-from fedopt.solver.noisy.gauge import ROOM_FOR_DIFFERENCES, add_gauge, has_idle_lanes
+from fedopt.solver.noisy.gauge import LANES, ROOM_FOR_DIFFERENCES, add_gauge, has_idle_lanes
 from fedopt.support.arrays import Floats
 
 _LATTICE_BITS = 30
@@ -27,8 +27,14 @@ def lattice_exponent(clip: float) -> int:
     return math.frexp(clip)[1] - _LATTICE_BITS
 
 
-def clipped_sum(evaluations: Sequence[bytes], clip: float) -> NDArray[np.int64]:
-    """The answer before noise, in lattice steps: one lane per evaluation."""
+def clipped_sum(
+    evaluations: Sequence[bytes], clip: float, *, paired: bool = False
+) -> NDArray[np.int64]:
+    """The answer before noise, in lattice steps: one lane per evaluation.
+
+    If `paired`, a unit's losses at opposite points are averaged first. That takes its slope out,
+    and leaves the whole clip to its curvature.
+    """
     columns = aligned_losses(evaluations)
     steps_per_clip = _ROUND_DOWN * math.ldexp(clip, -lattice_exponent(clip))
     total = np.zeros(len(columns), dtype=np.int64)
@@ -38,7 +44,10 @@ def clipped_sum(evaluations: Sequence[bytes], clip: float) -> NDArray[np.int64]:
     for start in range(0, len(columns[0]), block):
         losses = np.column_stack([column[start : start + block] for column in columns])
         with np.errstate(under="ignore"):
-            vectors = _within_unit_ball(_differences(losses) / clip) * steps_per_clip
+            differences = (
+                _averaged_in_pairs(_differences(losses)) if paired else _differences(losses)
+            )
+            vectors = _within_unit_ball(differences / clip) * steps_per_clip
         # The cast rounds towards zero, which never lengthens a vector.
         total += vectors.astype(np.int64).sum(axis=0)
     return total
@@ -50,6 +59,13 @@ def _differences(losses: Floats) -> Floats:
     shifted = finite - finite[:, :1]  # Exact for a flat row, however high its level.
     centred: Floats = shifted - shifted.mean(axis=1, keepdims=True)
     return centred
+
+
+def _averaged_in_pairs(differences: Floats) -> Floats:
+    """Before the gauge's lanes, the second half of the points lies opposite the first."""
+    half = max(differences.shape[1] - LANES, 0) // 2
+    means = (differences[:, :half] + differences[:, half : 2 * half]) / 2
+    return np.hstack([means, means, differences[:, 2 * half :]])
 
 
 def _within_unit_ball(differences: Floats) -> Floats:

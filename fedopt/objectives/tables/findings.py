@@ -20,10 +20,14 @@ class Findings:
         self._not_data: dict[str, list[int]] = defaultdict(list)
         self._dropped: dict[str, list[int]] = defaultdict(list)
         self._faults: dict[str, str] = {}
+        self._notes: list[str] = []
 
     @property
     def dropped(self) -> int:
         return len(set().union(*self._dropped.values()))
+
+    def note(self, text: str) -> None:
+        self._notes.append(text)
 
     def ignore(self, row: int, what: str) -> None:
         self._not_data[what].append(row)
@@ -45,9 +49,10 @@ class Findings:
         log.warning("%s Under Gaussian privacy the party goes on, as stopping would tell.", problem)
 
     def reasons(self) -> list[str]:
-        return [
+        return self._notes + [
             f"{reason}: row {rows[0]}" if len(rows) == 1 else f"{reason}: rows {few(rows)}"
             for reason, rows in (self._not_data | self._dropped).items()
+            if rows
         ]
 
     def tell_party(self, used: int) -> None:

@@ -61,10 +61,10 @@ class Records:
             self.rows = self.rows[kept]
             self.values = {column: values[kept] for column, values in self.values.items()}
 
-    def drop_incomplete(self, columns: Iterable[Column], among: Mask | bool = True) -> None:
+    def drop_incomplete(self, columns: Iterable[Column]) -> None:
         kept = np.ones(len(self.rows), dtype=bool)
         for column in dict.fromkeys(columns):
-            gaps = np.isnan(self.values[column]) & among
+            gaps = np.isnan(self.values[column])
             position, rows = self._layout.positions[column.name], self.rows[gaps].tolist()
             for cause, some in groupby(rows, partial(self.sheet.why_empty, position)):
                 reason = f"no value in {column.name!r}" + (f", which is {cause}" if cause else "")

@@ -89,51 +89,51 @@ class Gauge:
     @property
     def is_overloaded(self) -> bool:
         """Whether the last batch surely had most units clipped."""
-        load, error = self._mean_load()
+        load, error = self.mean_load()
         return load - 2 * error > _OVERLOAD
 
     @property
     def has_lost_the_units(self) -> bool:
         """Whether no unit's loss varied over the last batch, as when all of them are NaN."""
         last = self._last
-        return last is not None and last.units < 2.5 * last.error < self._units() / 3
+        return last is not None and last.units < 2.5 * last.error < self.units() / 3
 
     @property
     def summed_lengths(self) -> float:
         """The sum over units of the length of their clipped differences in the last batch."""
-        return max(self._mean_load()[0], 0.0) * self._units() * self._clip
+        return max(self.mean_load()[0], 0.0) * self.units() * self._clip
 
     def widening(self, *, settled: bool) -> float:
         """The factor for the last batch's spread. `settled` says that it should be about right."""
-        load, error = self._mean_load()
+        load, error = self.mean_load()
         if error == math.inf:
             return 1.0
         target = self._target_load()
         # Believe the reading in so far as its noise cannot explain its distance from the target.
         doubt = max((0.3 * target if settled else 0.3) ** 2, (load - target) ** 2 - 4 * error**2)
         load = target + (load - target) * doubt / (doubt + error**2)
-        return _before_clipping(target) / _before_clipping(max(load, 0.1 * target, error / 2))
+        return before_clipping(target) / before_clipping(max(load, 0.1 * target, error / 2))
 
-    def _mean_load(self) -> tuple[float, float]:
+    def mean_load(self) -> tuple[float, float]:
         """That of the last batch, and its standard deviation."""
         if self._last is None or not self.is_readable:
             return 0.0, math.inf
         # A round's own count shares its unknown scale, but the pooled one is less noisy.
         is_clear = self._last.units > 8 * self._last.error
-        units = self._last.units if is_clear else self._units()
+        units = self._last.units if is_clear else self.units()
         return self._last.load / units, self._last.error / units
 
-    def _units(self) -> float:
+    def units(self) -> float:
         return self._weighted_units / self._precision if self.is_readable else 0.0
 
     def _target_load(self) -> float:
         """The more the units outweigh the noise, the less clipping is worth its bias."""
         if not self.is_readable:
             return _MOST_LOAD
-        return min(_MOST_LOAD, 1.05 * math.pow(self._noise_in_units / self._units(), 0.25))
+        return min(_MOST_LOAD, 1.05 * math.pow(self._noise_in_units / self.units(), 0.25))
 
 
-def _before_clipping(load: float) -> float:
+def before_clipping(load: float) -> float:
     """Roughly the mean length, in clips, of vectors whose mean length after clipping is `load`."""
     load = min(load, 0.98)
     return load / math.sqrt(1 - load**2)
