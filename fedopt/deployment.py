@@ -42,6 +42,7 @@ def run_coordinator(
     listen: str | None = None,
     deadline: float | None = None,
     new_run: bool = False,
+    from_best: bool = False,
     public: Callable[..., Any] | None = None,
     executor: Executor | None = None,
     callback: Callable[..., Any] | None = None,
@@ -54,12 +55,13 @@ def run_coordinator(
         listen: "host:port" to listen on, if not the study's port on every interface.
         deadline: seconds after which to end with the best point so far, resumably.
         new_run: set the journal aside and start again.
+        from_best: as `new_run`, but start from the best point of the run in the journal.
         public: f, in place of the one that the study names.
         executor: evaluates f at a round's new points.
         callback: as for `minimize`.
     """
     # Imported here because they need SciPy, which a party's process does without.
-    from fedopt.coordinator.journal import Journal, set_aside
+    from fedopt.coordinator.journal import Journal, read_journal, set_aside
     from fedopt.coordinator.loop import Controls, Coordinator
     from fedopt.transport.hub import Hub
 
@@ -73,10 +75,13 @@ def run_coordinator(
     record = Path(journal) if journal else default_journal(path)
     address = listening_address(agreed, listen)
     with sole_use(record), contextlib.closing(Hub(address, secret_key, agreed.roster)) as hub:
-        if new_run and (earlier := set_aside(record)):
-            log.info("The earlier run is kept as %s.", earlier)
+        earlier = read_journal(record).facts if from_best else None
+        if (new_run or from_best) and (kept := set_aside(record)):
+            log.info("The earlier run is kept as %s.", kept)
         with contextlib.closing(Journal(record)) as opened:
-            controls = Controls(executor=executor, deadline=deadline, callback=callback)
+            controls = Controls(
+                executor=executor, deadline=deadline, callback=callback, earlier=earlier
+            )
             coordinator = Coordinator(agreed, hub, opened, controls)
             log.info("Listening on %s. Study fingerprint: %s", hub.address, agreed.fingerprint)
             return coordinator.run()

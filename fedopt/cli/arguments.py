@@ -58,7 +58,13 @@ def _add_setup_commands(commands: Any) -> None:
 
     add = _command(commands, "add", "setup:add", "Add parties to a study's roster.")
     add.add_argument("entries", nargs="+", metavar="NAME=KEY", help="a name and its public key")
-    add.add_argument("--study", type=Path, default="study.toml", help="default: %(default)s")
+
+    remove = _command(commands, "remove", "setup:remove", "Take parties off a study's roster.")
+    remove.add_argument("names", nargs="+", metavar="NAME", help="as on the roster")
+    for command in (add, remove):
+        command.add_argument(
+            "--study", type=Path, default="study.toml", help="default: %(default)s"
+        )
 
     check = _command(
         commands, "check", "checking:check", "Check a set-up without spending any budget."
@@ -88,6 +94,11 @@ def _add_run_commands(commands: Any) -> None:
         "--new-run",
         action="store_true",
         help="set the journal aside and start again; leave this off to resume",
+    )
+    coordinator.add_argument(
+        "--from-best",
+        action="store_true",
+        help="as --new-run, but start from the best point so far",
     )
 
     party = _command(commands, "party", "running:party", "Take part in a run, or resume.")

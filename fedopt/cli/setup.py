@@ -1,17 +1,21 @@
-"""The commands that write files: init, key and add."""
+"""The commands that write files: init, key, add and remove."""
 
 import json
+import logging
 import shlex
+import unicodedata
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from fedopt.cli import starters
 from fedopt.cli.terminal import Outcome
 from fedopt.errors import SetupError
-from fedopt.study.file import add_parties, load_study
+from fedopt.study.file import add_parties, load_study, remove_parties
 from fedopt.study.terms import check_name
 from fedopt.transport.keys import create_key_file, parse_public_key, public_key, read_key_file
 from fedopt.transport.sockets import Address
+
+log = logging.getLogger("fedopt")
 
 
 def init_study(folder: Path, address: str) -> Outcome:
@@ -63,8 +67,20 @@ def add(entries: Sequence[str], study: Path) -> Outcome:
             keys[name] = parse_public_key(text)
         except SetupError as error:
             raise SetupError(f"the key of {name!r} is {error}") from None
-    roster = add_parties(study, keys)
-    text = f"The roster: {', '.join(roster)}."
+    return _roster_changed(study, add_parties(study, keys))
+
+
+def remove(names: Sequence[str], study: Path) -> Outcome:
+    roster = remove_parties(study, [unicodedata.normalize("NFC", name) for name in names])
+    log.warning(
+        "If this study has been run, tell the parties first: two runs that differ by one party "
+        "show the coordinator that party's own objective, as their difference."
+    )
+    return _roster_changed(study, roster)
+
+
+def _roster_changed(study: Path, roster: list[str]) -> Outcome:
+    text = f"The roster: {', '.join(roster) or 'nobody'}."
     try:
         fingerprint = load_study(study).fingerprint
     except SetupError as error:  # A game, say, whose other owners are still to be added.

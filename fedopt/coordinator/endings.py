@@ -37,5 +37,7 @@ def after_decline(name: str, reason: Reason, where: str) -> Exception:
     if reason in (Reason.BUDGET, Reason.POINT_LIMIT):
         return EarlyEndError(Status.BUDGET_SPENT, f"{because}. x is the best point so far.")
     detail = f" ({printable(where, 500)})" if reason == Reason.STUDY_DIFFERS else ""
-    advice = "Once that is mended, run the same command again."
-    return PartyDeclinedError(name, f"{because}{detail}. {advice}")
+    advice = "Once that is mended, run the same command again"
+    if reason not in (Reason.STUDY_DIFFERS, Reason.STORAGE):
+        advice += ", with --from-best if that changes the study, or a party's objective or noise"
+    return PartyDeclinedError(name, f"{because}{detail}. {advice}.")

@@ -11,7 +11,7 @@ import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field, fields
 from pathlib import Path
-from typing import Any, NamedTuple, TypedDict
+from typing import Any, NamedTuple, NotRequired, TypedDict
 
 import numpy as np
 
@@ -77,11 +77,32 @@ class Event(NamedTuple):
     seconds: float
 
 
+class Progress(TypedDict):
+    """`spent` has the points of each stage. `front` has a sweep's best x, and if it has converged.
+
+    `share` is the stored rounds' part of a record-level budget, and `posed` is the next round's.
+    """
+
+    spent: list[int]
+    front: list[tuple[list[float], bool]]
+    share: float
+    posed: float
+
+
+def no_progress() -> Progress:
+    return Progress(spent=[], front=[], share=0.0, posed=0.0)
+
+
 class Restart(TypedDict):
-    """The solver began afresh at `x`, after that round."""
+    """The solver began afresh at `x`, after that round.
+
+    Since then it has dropped the rounds in those ranges, which ended a run under earlier limits.
+    """
 
     after: int
     x: list[float] | None
+    progress: NotRequired[Progress]
+    dropped: NotRequired[list[tuple[int, int]]]
 
 
 @dataclass
@@ -90,6 +111,7 @@ class Facts:
 
     `code` has the fingerprints of f and of a game's method. `nonce` and `offers` are in
     hexadecimal. `sunk` says that a value fell out of range, and `untold` who lacks the result.
+    Release 1 kept no `progress` and no `public_source`, the fingerprint of f's code alone.
     """
 
     terms: dict[str, Any] = field(default_factory=dict)
@@ -101,6 +123,8 @@ class Facts:
     noise: dict[str, str] = field(default_factory=dict)
     best: list[float] = field(default_factory=list)
     restart: Restart = field(default_factory=lambda: Restart(after=0, x=None))
+    progress: Progress | None = None
+    public_source: str | None = None
     sunk: bool = False
     result: dict[str, Any] | None = None
     untold: list[str] = field(default_factory=list)
@@ -130,6 +154,10 @@ class Journal:
         query = "SELECT number, kept, fresh, told, least, tags, queries FROM rounds ORDER BY number"
         for number, kept, fresh, told, least, tags, queries in self._db.stream(query):
             yield StoredRound(number, kept, fresh, told, _number(least), tags, queries)
+
+    def radii(self) -> list[float]:
+        rows = self._db.rows("SELECT radius FROM rounds ORDER BY number")
+        return [_number(radius) for (radius,) in rows]
 
     def public_values(self) -> dict[bytes, float]:
         return {point: _number(value) for point, value in self._db.stream("SELECT * FROM public")}

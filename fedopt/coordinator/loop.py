@@ -13,6 +13,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from fedopt.coordinator.adopting import adopt
 from fedopt.coordinator.connections import Connections
 from fedopt.coordinator.deadline import Deadline
 from fedopt.coordinator.endings import (
@@ -23,12 +24,13 @@ from fedopt.coordinator.endings import (
 )
 from fedopt.coordinator.gathering import Gathering
 from fedopt.coordinator.history import History
-from fedopt.coordinator.journal import Journal
+from fedopt.coordinator.journal import Facts, Journal
 from fedopt.coordinator.machine import CoordinatorMachine, Request
 from fedopt.coordinator.measures import Measures
+from fedopt.coordinator.progress import share_left
 from fedopt.coordinator.recorder import Answered, Recorder
 from fedopt.coordinator.results import described
-from fedopt.coordinator.resuming import adopt, asked_rows, replay, stored_result
+from fedopt.coordinator.resuming import asked_rows, replay, stored_result
 from fedopt.coordinator.solvers import make_solver
 from fedopt.coordinator.sums import PublicFunction, add_up, cost_lanes, read_costs, read_separately
 from fedopt.errors import RefusalError
@@ -76,6 +78,7 @@ class Controls:
     solver: Solver | None = None
     watch: Callable[[], None] = lambda: None
     entropy: Entropy = os.urandom
+    earlier: Facts | None = None  # A new run starts from this one's best point.
 
 
 class Coordinator:
@@ -84,13 +87,15 @@ class Coordinator:
         self._report = None if controls.callback is None else adapt_callback(controls.callback)
         self._measures = Measures(study)
         self._solver = make_solver(study, measures=self._measures)
-        adopt(journal, study, controls.entropy)
+        adopt(journal, study, controls.entropy, controls.earlier)
         played = journal.last_round()
+        # A party of release 1 takes new limits for a new run, and brings a new offer.
+        self._is_extended = journal.facts.fingerprint != study.fingerprint
         self._machine = CoordinatorMachine(
             list(study.roster),
             study.encoded_terms(),
             bytes.fromhex(journal.facts.nonce),
-            offers=bytes.fromhex(journal.facts.offers) if played else b"",
+            offers=bytes.fromhex(journal.facts.offers) if played and not self._is_extended else b"",
             first_round=played + 1,
         )
         self._connections = Connections(hub, self._machine, journal, study.wire_version)
@@ -108,7 +113,8 @@ class Coordinator:
         self._look_at = 0.0
 
     def run(self) -> OptimizeResult:
-        facts, result = self._journal.facts, stored_result(self._journal)
+        facts = self._journal.facts
+        result = None if self._is_extended else stored_result(self._journal)
         if result is None:
             facts.result = None
             result = self._search()
@@ -153,6 +159,9 @@ class Coordinator:
         )
         named = dict(zip(study.roster, offers, strict=True))
         facts = self._journal.facts
+        if self._is_extended:
+            log.info("Every party has agreed to the new limits, so the run goes on.")
+            facts.terms, facts.fingerprint = study.terms(), study.fingerprint
         facts.offers = self._machine.offers.hex()
         self._protection = describe_protection(study, offers)
         facts.protection = self._protection + describe_awake(study, len(self._measures.tags))
@@ -170,7 +179,8 @@ class Coordinator:
         rows = asked_rows(solver, self._study)
         stencil = as_stencil(rows, self._recorder.last_rows) if self._sends_stencils else b""
         gathering = Gathering(len(rows), self._total_count, measures.tags, bool(stencil))
-        request = Request(rows, solver.share, solver.stage, b"", stencil, gathering.wanted())
+        stage, share = solver.stage, solver.share * share_left(self._journal.facts.restart)
+        request = Request(rows, share, stage, b"", stencil, gathering.wanted())
         public = self._send_query(request)
         gathering.take(request.extras, summed := self._summed_answers(request))
         seconds = [machine.seconds[name] for name in machine.names]
@@ -184,7 +194,8 @@ class Coordinator:
         costs, least = self._read_costs(rows, summed, public)
         table = measures.table(rows, costs, gathering.totals, gathering.own)
         self._recorder.pending = Answered(
-            machine.round, rows, stencil, table, least, gathering.tags, gathering.queries, seconds
+            *(machine.round, rows, stencil, table, least),
+            *(gathering.tags, gathering.queries, seconds, stage, share),
         )
         machine.advance()
         solver.tell(measures.accept(rows, table.copy(), gathering.tags))
@@ -283,6 +294,8 @@ class Coordinator:
     def _result(self, **ending: Any) -> OptimizeResult:
         self._recorder.catch_up(self._solver)
         found = {**self._solver.result(), **ending}
+        if not self._history.rounds:  # The solver has not been told of the journal yet.
+            found["x"] = self._journal.facts.best
         return described(found, self._study, self._journal.facts, self._history, self._measures)
 
     def _say_goodbye(self, result: OptimizeResult) -> None:

@@ -1,8 +1,7 @@
-"""Opens a journal for a study, and brings a solver back to where the journal ends."""
+"""Brings a solver back to where the journal ends."""
 
 import contextlib
 import logging
-import time
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -10,54 +9,25 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from fedopt.coordinator.history import History
-from fedopt.coordinator.journal import Facts, Journal, StoredRound
+from fedopt.coordinator.journal import Journal, Restart, StoredRound
 from fedopt.coordinator.measures import Measures
+from fedopt.coordinator.release_1 import inferred_progress
 from fedopt.coordinator.solvers import make_solver
-from fedopt.errors import SetupError, StateError
-from fedopt.objectives.identity import fingerprint
-from fedopt.privacy.entropy import Entropy
+from fedopt.errors import SetupError
 from fedopt.protocol.extras import TAG_BYTES
-from fedopt.protocol.messages import NONCE_BYTES
-from fedopt.protocol.offers import Offer
-from fedopt.protocol.rows import as_rows, from_bytes, rebuild, split
+from fedopt.protocol.offers import Noise, Offer
+from fedopt.protocol.rows import as_points, as_rows, from_bytes, rebuild, split
 from fedopt.protocol.stencils import stencil_rows
 from fedopt.solver.interface import Solver, Status
-from fedopt.study.terms import Kind, Study, differences
+from fedopt.study.changes import extended_limits
+from fedopt.study.terms import Kind, Study
 from fedopt.support.arrays import Floats
 from fedopt.support.limits import MAX_POINTS_PER_ROUND
 
 log = logging.getLogger("fedopt.coordinator")
 
-
-def adopt(journal: Journal, study: Study, entropy: Entropy) -> None:
-    """Starts a run in an empty journal, or checks that the one in it is this study's."""
-    code = [fingerprint(part) if part else "" for part in (study.public, study.method)]
-    code += [fingerprint(each.function) for each in study.constraints if each.function]
-    if journal.facts.terms and (change := _change(journal, study, code)):
-        if journal.last_round():
-            raise StateError(
-                f"{journal.path} holds a run that began before a change: {change}. Undo the "
-                "change to resume it, or start again with --new-run."
-            )
-        journal.clear()
-    if journal.facts.terms:
-        journal.add_event("resumed", seconds=time.time() - (journal.last_activity() or time.time()))
-    else:
-        journal.facts = Facts(
-            terms=study.terms(),
-            fingerprint=study.fingerprint,
-            code=code,
-            nonce=entropy(NONCE_BYTES).hex(),
-            best=study.start.tolist(),
-        )
-        journal.add_event("started")
-    journal.flush(sync=True)
-
-
-def _change(journal: Journal, study: Study, code: list[str]) -> str:
-    if code != journal.facts.code:
-        return "the code of the public function, a constraint or the method is not the same"
-    return differences(study.terms(), journal.facts.terms, "in the journal")
+# Of a record-level budget: what a round is taken to have spent if nothing says.
+_USUAL_SHARE = 0.04
 
 
 def asked_rows(solver: Solver, study: Study) -> list[bytes]:
@@ -91,25 +61,62 @@ def stored_rounds(
 def replay(
     journal: Journal, study: Study, offers: Sequence[Offer], history: History, measures: Measures
 ) -> Solver:
-    """A solver that has been told every round in the journal.
+    """A solver that has been told the journal's rounds.
 
     Another release or another processor may ask for other points. The search then starts afresh
-    from the best point so far.
+    from the best point so far, with what is left of its limits.
     """
-    restart = journal.facts.restart
-    solver, in_step = make_solver(study, offers, restart["x"], measures), True
+    facts, restart = journal.facts, journal.facts.restart
+    is_noisy = any(offer.noise == Noise.GAUSSIAN for offer in offers)
+    solver = make_solver(study, offers, restart, measures)
+    shares: list[float] = []
+    missed: list[int] = []
     for stored, rows, table in stored_rounds(journal, study):
         history.add(rows, table, stored)
         told = measures.accept(rows, table, tuple(split(stored.tags, TAG_BYTES)))
-        if in_step and stored.number > restart["after"]:
-            in_step = not solver.done and asked_rows(solver, study) == rows
-            if in_step:
-                solver.tell(told)
-    if in_step:
+        skipped = [(0, restart["after"]), *restart.get("dropped", [])]
+        if any(first <= stored.number <= last for first, last in skipped):
+            continue
+        if missed or solver.done or not _is_asked(asked_rows(solver, study), rows, is_noisy):
+            missed.append(stored.number)
+        else:
+            shares.append(solver.share)
+            solver.tell(told)
+    if facts.progress is None:
+        facts.progress = inferred_progress(journal, study, stored_rounds(journal, study))
+        facts.progress["share"] = is_noisy * (sum(shares) + _USUAL_SHARE * len(missed))
+        facts.progress["posed"] = is_noisy * _USUAL_SHARE
+    extended = extended_limits(study, facts.terms)
+    if study.weights and extended - {"maxfev"}:  # Stages that had converged must go on too.
+        front = [(x, False) for x, _ in facts.progress["front"]]
+        facts.progress = {**facts.progress, "front": front}
+    elif not missed:
         return solver
-    log.warning("This solver takes other steps than the journal's, so it restarts at the best x.")
-    journal.facts.restart = {"after": journal.last_round(), "x": journal.facts.best}
-    return make_solver(study, offers, journal.facts.best, measures)
+    elif extended and _may_drop(study, len(missed), len(shares)) and not is_noisy:
+        dropped = [*restart.get("dropped", []), (missed[0], missed[-1])]
+        facts.restart = {**restart, "dropped": dropped}
+        return solver
+    if not extended:
+        log.warning(
+            "This solver takes other steps than the journal's, so it restarts at the best x."
+        )
+    share = facts.progress["share"] + facts.progress["posed"]
+    facts.progress = {**facts.progress, "share": share, "posed": 0.0}
+    facts.restart = Restart(after=journal.last_round(), x=facts.best, progress=facts.progress)
+    return make_solver(study, offers, facts.restart, measures)
+
+
+def _is_asked(asked: list[bytes], stored: list[bytes], is_noisy: bool) -> bool:
+    """Under record-level noise no point is asked for twice, so its last bits do not matter."""
+    if not is_noisy or len(asked) != len(stored):
+        return asked == stored
+    points = as_points(stored)
+    return bool((np.abs(as_points(asked) - points) <= 1e-6 * np.ptp(points, axis=0)).all())
+
+
+def _may_drop(study: Study, missed: int, told: int) -> bool:
+    """Under other limits only the last rounds differ, and the solver's model is worth more."""
+    return study.kind in (Kind.SUM, Kind.GAME) and missed <= told
 
 
 def stored_result(journal: Journal) -> OptimizeResult | None:

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 from scipy.optimize import LinearConstraint
 
+from fedopt.coordinator.journal import Restart
 from fedopt.coordinator.measures import Measures
+from fedopt.coordinator.progress import Converged, share_left, stages_left
 from fedopt.coordinator.waking import UntilWoken
 from fedopt.errors import SetupError
 from fedopt.games.bargain import Bargain
@@ -36,7 +38,7 @@ _DEFAULTS = [("batch", 1), ("plain", False)]
 def make_solver(
     study: Study,
     offers: Sequence[Offer] = (),
-    start: Sequence[float] | None = None,
+    restart: Restart | None = None,
     measures: Measures | None = None,
 ) -> Solver:
     """Without offers, the solver for exact answers, which serves to check a study."""
@@ -45,17 +47,19 @@ def make_solver(
             raise SetupError(f"party {name!r}: {problem}")
     _check_study(study)
     measures = measures or Measures(study)
-    x0 = measures.start if start is None else np.array(start)
+    restart = restart or Restart(after=0, x=None)
+    x0 = measures.start if restart["x"] is None else np.array(restart["x"])
+    stages = stages_left(study, restart)
     bounds = [(variable.lower, variable.upper) for variable in study.variables]
     if study.kind == Kind.GAME:
-        return _game_solver(study, x0, bounds)
+        return _game_solver(next(stages).study, x0, bounds)
     if noisy := [offer for offer in offers if offer.noise == Noise.GAUSSIAN]:
-        options = _only(study, _NOISE_AWARE_OPTIONS, "with Gaussian noise")
+        options = _only(next(stages).study, _NOISE_AWARE_OPTIONS, "with Gaussian noise")
         if len(x0) > _MOST_UNDER_GAUSSIAN:
             raise SetupError(f"Gaussian noise allows at most {_MOST_UNDER_GAUSSIAN} variables.")
         if study.constraints:
             raise SetupError("no solver takes constraints under Gaussian noise yet.")
-        noise = math.hypot(*(offer.deviation for offer in noisy))
+        noise = math.hypot(*(offer.deviation for offer in noisy)) / math.sqrt(share_left(restart))
         clip = min(offer.clip for offer in noisy)
         return NoiseAware(x0, noise=noise, clip=clip, bounds=bounds, **options)
 
@@ -63,9 +67,13 @@ def make_solver(
         raise SetupError("no solver takes constraints outside a game yet.")
 
     def exact(x: Floats) -> Solver:
+        stage = next(stages)
+        x = x if stage.x is None else stage.x
+        if stage.has_converged:
+            return Converged(x)
         if study.constraints:
             return constrained(x, 0)
-        free = Minimiser(*choose_method(x, measures.pattern, bounds=bounds, **study.options))
+        free = Minimiser(*choose_method(x, measures.pattern, bounds=bounds, **stage.study.options))
         return free if study.standard_errors else UntilWoken(free, constrained)
 
     if study.kind == Kind.PARETO:

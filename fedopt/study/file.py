@@ -1,8 +1,9 @@
-"""Reads study.toml, and adds parties to its roster."""
+"""Reads study.toml, and edits its roster."""
 
 import json
 import math
 import os
+import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -28,6 +29,10 @@ _OPTION_KINDS: dict[str, type] = {
     "plain": bool,
 }
 _TOP_LEVEL = ("format", "name", "kind", "public", "masking", "weights", "constraints")
+# From the heading to its last setting. A comment after that may belong to what follows.
+_ENTRY = re.compile(
+    r"^[^\S\n]*\[\[\s*parties\s*\]\].*\n(?:(?:\s*#.*\n)*\s*[^\s#\[].*\n)*\n?", re.MULTILINE
+)
 
 
 def load_study(path: Path, *, need_keys: bool = True, stand_ins: Sequence[str] = ()) -> Study:
@@ -81,6 +86,27 @@ def add_parties(path: Path, keys: Mapping[str, bytes]) -> list[str]:
         if name not in listed:
             quoted = json.dumps(check_name(name), ensure_ascii=False)
             text += f'\n[[parties]]\nname = {quoted}\nkey = "{key.hex()}"\n'
+    return _rewrite(path, text)
+
+
+def remove_parties(path: Path, names: Sequence[str]) -> list[str]:
+    """Takes their entries out, and returns the roster. All else stays as it was written."""
+    text, before = read_text(path) + "\n", Section.read(path)
+    listed = list(_read_roster(before, need_keys=False))
+    for name in names:
+        if name not in listed:
+            raise SetupError(f"{path} does not list {name!r}. {suggest(name, listed)}")
+    if isinstance(before.values.get("weights"), list):
+        raise before.error("weights", "go by the roster's order. Edit both by hand.")
+    leaves = iter([name in names for name in listed])
+    text = _ENTRY.sub(lambda entry: "" if next(leaves, False) else entry[0], text)
+    staying = [entry for entry in before.values["parties"] if entry["name"] not in names]
+    if {"parties": [], **Section.parse(text, path).values} != {**before.values, "parties": staying}:
+        raise before.error("parties", "is not a plain list of [[parties]]. Edit it by hand.")
+    return _rewrite(path, text.rstrip("\n") + "\n")
+
+
+def _rewrite(path: Path, text: str) -> list[str]:
     roster = _read_roster(Section.parse(text, path), need_keys=False)
     draft = path.with_name(f"{path.name}.new")
     try:
