@@ -95,5 +95,5 @@ class Federation:
         entropy = seeded(self.seed, f"{name}/{self.starts}")
         copy, ledger = self.study.for_parties(""), self.ledgers[name]
         return PartyMachine(
-            PartyContext(copy, party, self.keys[name], "", ledger, Evaluator(noted), entropy)
+            PartyContext(copy, party, self.keys[name], name, ledger, Evaluator(noted), entropy)
         )

@@ -17,7 +17,7 @@ from fedopt.party.budget import describe_budget
 from fedopt.party.consent import DeclinedError, answering_region, check_fit, check_inside
 from fedopt.party.file import PartyFile
 from fedopt.party.loop import probe, refusal
-from fedopt.party.outcomes import count_parts, has_failed
+from fedopt.party.outcomes import check_own, count_parts, has_failed
 from fedopt.privacy.gaussian import Gaussian
 from fedopt.study.file import load_study
 from fedopt.study.terms import Study
@@ -114,4 +114,5 @@ def _describe(returned: outcome.Outcome, study: Study) -> str:
     if has_failed(returned):
         return "its constraints and totals fail there, so they could not be counted"
     counts, broken = count_parts(returned, study), (returned.inequalities > 0).sum()
+    check_own(counts, study)
     return f"it has {counts}; the start would wake {broken} of the inequalities"

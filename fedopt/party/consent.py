@@ -147,7 +147,7 @@ def _read_box(box: object, used: list[int], size: int) -> Region:
 
 def check_inside(study: Study, party: str, region: Region, points: Floats) -> None:
     inside = (region.lower <= points) & (points <= region.upper)
-    if not inside.all():
+    if np.count_nonzero(inside) < inside.size:
         row, at = np.argwhere(~inside)[0]
         raise DeclinedError(
             Reason.OUTSIDE_BOX,

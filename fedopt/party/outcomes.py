@@ -73,7 +73,14 @@ class Outcomes:
         self._dither = Dither(context.dither_key or context.secret_key)
         self.counts: Counts | None = None
         for value in context.ledger.sound_values(run, most=1):
-            self.counts = Parts.unpack(value).counts if isinstance(value, bytes) else Counts()
+            self.note_stored(b"", value)
+
+    def note_stored(self, row: bytes, value: float | bytes) -> None:
+        """A value from the ledger must fit the run as a fresh one must."""
+        if isinstance(value, bytes):
+            self._note(row, Parts.unpack(value).counts)
+        elif abs(value) <= LARGEST_VALUE:
+            self._note(row, Counts())
 
     def read(self, row: bytes, returned: Any) -> float | bytes:
         """A number, or packed `Parts` if there is more to keep."""
@@ -83,14 +90,19 @@ class Outcomes:
             return cost
         if outcome and has_failed(outcome):
             return math.nan
-        counts = count_parts(outcome, self._study, self._has_gaussian) if outcome else Counts()
-        if self.counts not in (None, counts):
+        counts = count_parts(outcome, self._study) if outcome else Counts()
+        self._note(row, counts)
+        return self._parts(row, outcome, counts).pack() if outcome and any(counts) else cost
+
+    def _note(self, row: bytes, counts: Counts) -> None:
+        if self.counts is None:
+            check_own(counts, self._study, self._has_gaussian)
+            self.counts = counts
+        elif counts != self.counts:
             raise ObjectiveError(
                 f"the objective returned {self.counts} at first, and {counts} at x = "
                 f"{from_bytes(row)}. Return as many at every point, with NaN where it fails."
             )
-        self.counts = counts
-        return self._parts(row, outcome, counts).pack() if outcome and any(counts) else cost
 
     def _parts(self, row: bytes, outcome: Outcome, counts: Counts) -> Parts:
         given = [(outcome.totals or {}).get(name, 0.0) for name in self._study.totals]
@@ -117,8 +129,7 @@ def has_failed(outcome: Outcome) -> bool:
     return not np.all(np.concatenate([sizes, outcome.inequalities], dtype=float) <= LARGEST_VALUE)
 
 
-def count_parts(outcome: Outcome, study: Study, has_gaussian: bool = False) -> Counts:
-    """Raises if the study cannot take them."""
+def count_parts(outcome: Outcome, study: Study) -> Counts:
     given, wanted = outcome.totals or {}, study.totals
     missing = [name for name in wanted if name not in given]
     if missing and (unknown := [name for name in given if name not in wanted]):
@@ -126,7 +137,10 @@ def count_parts(outcome: Outcome, study: Study, has_gaussian: bool = False) -> C
             f"the study has no total {unknown[0]!r}. {suggest(str(unknown[0]), missing)} If this "
             f"party has no share of {missing[0]!r}, return 0 for it."
         )
-    counts = Counts(len(outcome.inequalities), len(outcome.equalities), len(wanted) - len(missing))
+    return Counts(len(outcome.inequalities), len(outcome.equalities), len(wanted) - len(missing))
+
+
+def check_own(counts: Counts, study: Study, has_gaussian: bool = False) -> None:
     if (own := counts.inequalities + counts.equalities) > MAX_OWN_CONSTRAINTS:
         raise ObjectiveError(f"an objective may have at most {MAX_OWN_CONSTRAINTS} constraints.")
     for is_so, where, advice in (
@@ -136,7 +150,6 @@ def count_parts(outcome: Outcome, study: Study, has_gaussian: bool = False) -> C
     ):
         if own and is_so:
             raise SetupError(f"a party's own constraints do not go with {where}. {advice}.")
-    return counts
 
 
 def breaches(context: PartyContext, run: Run, rows: Sequence[bytes]) -> list[bool]:

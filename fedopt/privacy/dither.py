@@ -42,7 +42,9 @@ def rounding_step(value: float, rounding: str | None = None, returned: Any = Non
     if rounding == EXACT or not math.isfinite(value):
         return 0.0
     if rounding is None:
-        is_single = str(getattr(returned, "dtype", "")).endswith("float32")
+        # NumPy is slow to name a type, and its float64 is a float.
+        kind = "" if isinstance(returned, float) else getattr(returned, "dtype", "")
+        is_single = str(kind).endswith("float32")
         rounding = "float32" if is_single else "float64"
         if _is_short(value, is_single):
             return 0.0

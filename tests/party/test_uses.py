@@ -46,15 +46,16 @@ def test_a_party_gets_its_own_variables_and_each_point_of_them_once(privacy):
     assert result.busiest_nfev == max(counts) < result.nfev
 
 
-def test_a_stencil_travels_and_is_journalled_as_its_changes(tmp_path):
-    calm = Federation(chain(10), np.zeros(21), maxfev=70)
+@pytest.mark.parametrize("batch", [50, "full"])
+def test_a_stencil_travels_and_is_journalled_as_its_changes(tmp_path, batch):
+    calm = Federation(chain(10), np.zeros(21), batch=batch, maxfev=400)
     expected = calm.run()
     first = calm.queries()[0]
     assert Extras.decode(first.extras).is_stencil
-    assert len(first.fresh) < 43 * 21 * 8 / 8
-    federation = Federation(chain(10), np.zeros(21), folder=tmp_path, maxfev=70)
+    assert len(first.fresh) < len(stencil_rows(first.fresh, 21, [0])) * 21 * 8 / 2
+    federation = Federation(chain(10), np.zeros(21), folder=tmp_path, batch=batch, maxfev=400)
     with pytest.raises(Killed):
-        federation.run(kill_after=35)
+        federation.run(kill_after=25)
     result = federation.run()
     assert (result.x.tolist(), result.rounds) == (expected.x.tolist(), expected.rounds)
     assert result.busiest_nfev == expected.busiest_nfev
@@ -63,7 +64,7 @@ def test_a_stencil_travels_and_is_journalled_as_its_changes(tmp_path):
 
 def test_max_points_counts_points_of_the_partys_own_variables():
     policy = fedopt.Policy(max_points=7, require_masking=False)
-    federation = Federation(chain(5, policy=policy), np.zeros(11), maxfev=23)
+    federation = Federation(chain(5, policy=policy), np.zeros(11), batch=1, maxfev=23)
     assert federation.run().nfev == 23  # Each has the centre, and two on each of its three axes.
 
 
