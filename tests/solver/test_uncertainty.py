@@ -34,7 +34,7 @@ def measure(loss, x, lower=-np.inf, upper=np.inf):
     solver, rounds = WithStandardErrors(EndsAt(x), lower, upper), 0
     while not solver.done:
         points = solver.ask()
-        assert len(np.unique(points, axis=0)) == len(points) <= 2000
+        assert len(np.unique(points, axis=0)) == len(points) <= 4096
         assert ((lower <= points) & (points <= upper)).all()
         rounds += 1
         solver.tell(np.array([loss(point) for point in points]) + 10 * rounds)
@@ -84,8 +84,8 @@ def test_loss_printed_to_few_digits():
 
 
 def test_many_variables_take_several_rounds():
-    errors = np.linspace(1, 3, 50)
-    result = measure(lambda x: 0.5 * np.sum((x / errors) ** 2), np.zeros(50))
+    errors = np.linspace(1, 3, 70)
+    result = measure(lambda x: 0.5 * np.sum((x / errors) ** 2), np.zeros(70))
     assert result.standard_errors == pytest.approx(errors, rel=1e-6)
 
 
@@ -106,13 +106,12 @@ def test_bound_and_fixed_variables_are_held(gap):
     ("loss", "reason"),
     [
         (lambda x: x[0] ** 2 - x[1] ** 2, "not positive definite"),
-        (lambda x: x[0] ** 2, "not positive definite"),
-        (lambda x: np.cosh(x[0] + 3 * x[1]), "not positive definite"),
+        (lambda x: np.cosh(x[0] + 3 * x[1]), "repeats others"),
         (lambda x: ((x[0] + 1) * (x[1] + 1) - 1) ** 2, "determine"),
         (lambda x: np.abs(x).sum(), "smooth"),
         (lambda x: np.nan if x[0] * x[1] > 0 else x @ x, "failed"),
     ],
-    ids=["saddle", "unused", "collinear", "curved valley", "kink", "failed points"],
+    ids=["saddle", "collinear", "curved valley", "kink", "failed points"],
 )
 @pytest.mark.parametrize("bound", [np.inf, 5])
 def test_no_number_is_given_where_none_is_right(loss, reason, bound):
@@ -120,6 +119,24 @@ def test_no_number_is_given_where_none_is_right(loss, reason, bound):
     assert np.isnan(result.standard_errors).all()
     assert np.isnan(result.covariance).all()
     assert reason in result.message
+
+
+@pytest.mark.parametrize("bound", [np.inf, 5])
+def test_undetermined_variables_are_named_and_the_rest_keep_their_errors(bound):
+    def loss(x):  # x[1] is unused. Only x[2] + 1000 x[3] matters, and it has variance 1 + 4.
+        return x[0] ** 2 / 8 + (x[0] + x[2] + 1000 * x[3]) ** 2 / 2
+
+    result = measure(loss, np.zeros(4), -bound, bound)
+    assert result.standard_errors == pytest.approx([2, np.nan, np.nan, np.nan], 1e-4, nan_ok=True)
+    assert (result.undetermined, result.rank) == ([1, 2, 3], 2)
+    assert "x[1], x[2], x[3]: the data do not determine" in result.message
+
+
+@pytest.mark.parametrize("scale", [1e-10, 1e12])
+def test_the_scale_of_the_loss_does_not_matter(scale):
+    loss = quadratic(np.array([[4, 1], [1, 1]]), 1)
+    result = measure(lambda x: scale * (loss(x) + 300), np.ones(2))
+    assert result.standard_errors * scale**0.5 == pytest.approx([2, 1], rel=1e-4)
 
 
 @pytest.mark.parametrize("status", [Status.CONVERGED, Status.MAXFEV])

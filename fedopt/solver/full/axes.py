@@ -59,8 +59,9 @@ def lay(centre: Floats, shape: Floats, box: Region, pattern: Pattern) -> Stencil
     widths = np.where(room < own, np.minimum(own, np.maximum(above, below) / REACH), own)
     axes = np.diag((centre + np.where(above < below, -widths, widths)) - centre)
     for group in pattern.groups():
-        if len(turning := group[~alone[group]]) > 1:
-            block, units = np.ix_(turning, turning), own[turning]
+        turning = group[~alone[group]]
+        block, units = np.ix_(turning, turning), own[turning]
+        if np.count_nonzero(shape[block]) > len(turning):
             scaled = shape[block] * np.outer(units, units) + np.diag((units / room[turning]) ** 2)
             values, vectors = np.linalg.eigh(scaled)
             axes[block] = vectors.T / np.sqrt(np.maximum(values, 1e-15))[:, None] * units

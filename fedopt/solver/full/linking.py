@@ -13,8 +13,9 @@ class LinkedRounds:
 
     LINKS = 2
 
-    def __init__(self, size: int) -> None:
-        self.rows: dict[bytes, int] = {}  # Of the last round's points.
+    def __init__(self, size: int, after: Floats | None = None) -> None:
+        """`after` is a point that has been evaluated already."""
+        self.rows = {} if after is None else {key_of(after): 0}  # Of the last round's points.
         self.links: Floats = np.zeros((0, size))
         self._span = 0.0  # How far the second link lay above the first.
         self._scale = 1.0

@@ -1,6 +1,5 @@
 """Asks for a stencil's points, over several rounds if one cannot hold them, and fits the model."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -37,11 +36,11 @@ class Measurer:
 
         There is no model if a point of the stencil fails.
         """
-        centre, share = points[0], 1 / math.sqrt(self._pattern.widest)
+        centre, way = points[0], self._pattern.uneven_step()
         places = LINE if carried.errors is None else LINE[:0]
         if self._errors is None:  # Nothing says yet that the stencil is not far too wide.
             places = np.concatenate((LINE, _FINER * LINE))
-        line = self._box.clip(centre + np.outer(share * places, stencil.axes.sum(axis=0)))
+        line = self._box.clip(centre + np.outer(places, way @ stencil.axes))
         public = None
         if carried.hessian is not None:
             stencil = stencil._replace(pairs=stencil.pairs[:0])
@@ -56,7 +55,7 @@ class Measurer:
             hessian = _with_diagonal(stencil.axes @ carried.hessian @ stencil.axes.T, hessian)
         elif public:
             hessian = public.added_to(hessian)
-        slope, bend = share * slopes.sum(), share**2 * hessian.sum()
+        slope, bend = float(way @ slopes), float(way @ hessian @ way)
         coarse, fine = np.split(on_line, [len(LINE)])
         errors = carried.errors or line_errors(coarse, slope, bend, np.abs(rises).max())
         if fine.any():

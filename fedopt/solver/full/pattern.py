@@ -55,6 +55,11 @@ class Pattern(NamedTuple):
     def pairs(self) -> Indices:
         return pairs_of(self.together())
 
+    def uneven_step(self) -> Floats:
+        """Along all of a stencil's axes, so that nothing cancels. No party's part exceeds 1."""
+        shares = np.sqrt(np.arange(2, self.uses.shape[1] + 2) * np.pi) % 1
+        return np.asarray((0.4 + 0.6 * shares) / np.sqrt(self.widest))
+
     def groups(self) -> list[Indices]:
         """Variables with the same users. Axes may turn within a group at no cost to any party."""
         _, group_of = np.unique(self.uses.T, axis=0, return_inverse=True)

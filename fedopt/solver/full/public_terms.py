@@ -1,6 +1,5 @@
 """The Hessian's terms for variables that no party uses together. They are f's, and f is public."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -43,7 +42,7 @@ def cross_terms(
 
     # One uneven step along all axes shows whether the n²/2 evaluations are needed.
     slopes, hessian = fit(stencil)
-    step = np.sqrt(np.arange(2, len(centre) + 2) * math.pi) % 1 / math.sqrt(pattern.widest)
+    step = pattern.uneven_step()
     miss = rises(step[None] @ stencil.axes)[0] - step @ (slopes + 0.5 * hessian @ step)
     if not abs(miss) > 1e-3 * np.abs(np.diag(hessian)).mean() + 1e-14 * len(step) * abs(level):
         return None

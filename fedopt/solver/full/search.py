@@ -203,7 +203,8 @@ class Search:
         """A model there, from a narrower stencil if points fail."""
         self._carried = carried or Carried()
         self._looks += 1
-        for narrowing in (1.0, 1e4):
+        # Each look differs a little, so that no point is asked for twice.
+        for narrowing in np.array([1.0, 1e4]) * 1.1**self._looks:
             stencil = lay(centre, narrowing * self.shape, self._box, self._pattern)
             points = np.array([centre, self._lowest])
             model, rises = yield from self._measurer.measure(points, stencil, self._carried)

@@ -1,0 +1,109 @@
+"""The inverse Hessian at a minimum. It counts only if two stencils of different widths agree."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fedopt.solver.full.axes import REACH, WIDEST, lay, wanted_shape
+from fedopt.solver.full.linking import LinkedRounds
+from fedopt.solver.full.measuring import Carried, Measurer
+from fedopt.solver.full.model import CLEAR, Model
+from fedopt.solver.full.pattern import Pattern
+from fedopt.solver.parts.driver import Rounds
+from fedopt.solver.parts.region import Region
+from fedopt.support.arrays import Floats, Mask
+
+# Each pass's bends, in units of the usual. A wide one is the most accurate if the loss is smooth.
+_WIDTHS = (1000.0, 1.0, 10.0, 0.1, 1.0)
+_AGREEMENT = 2e-2  # On the variance in every direction.
+_MOST_WIDENINGS = 8
+_NOT_DEFINITE = "the Hessian is not positive definite, so x is no minimum"
+_NOT_SMOOTH = (
+    "the curvature changes with the step. The loss must be a smooth negative log-likelihood, "
+    "computed to many digits, that determines every variable; least squares needs its sigma"
+)
+
+
+class UnavailableError(Exception):
+    """Why there are no standard errors."""
+
+
+class Guess(NamedTuple):
+    """How to lay the next stencil, and the Hessian if a whole one has been measured."""
+
+    shape: Floats
+    sizes: Floats
+    hessian: Floats | None = None
+
+    def among(self, chosen: Mask) -> "Guess":
+        block = np.ix_(chosen, chosen)
+        hessian = None if self.hessian is None else self.hessian[block]
+        return Guess(self.shape[block], self.sizes[chosen], hessian)
+
+
+class Covariance(NamedTuple):
+    matrix: Floats
+    undetermined: Mask  # The variables that a flat direction moves. The matrix holds for the rest.
+    rank: int
+
+
+class Probe:
+    """Stencils around x, which the round before held. Every round must have scale 1."""
+
+    def __init__(self, x: Floats, box: Region, pattern: Pattern) -> None:
+        self._x, self._box, self._pattern = x, box, pattern
+        self.room: Floats = np.minimum(x - box.lower, box.upper - x) / REACH
+        self._measurer = Measurer(LinkedRounds(len(x), after=x), box, pattern)
+
+    def first_guess(self) -> Rounds[Guess]:
+        """Widens a stencil of the axes alone until each one's bend stands out from the noise."""
+        sizes = np.minimum(np.maximum(np.abs(self._x), 1.0), self._box.upper - self._box.lower)
+        shape = np.diag((1e-5 * sizes) ** -2)
+        for _ in range(_MOST_WIDENINGS):
+            model = yield from self._measure(shape, Carried(hessian=np.eye(len(sizes))))
+            faint = model.axis_bends <= 0.1 * CLEAR * model.errors.noise
+            widths = np.abs(np.diag(model.stencil.axes))
+            sizes = np.maximum(sizes, faint * 1e3 * widths / WIDEST)
+            before = np.diag(shape)
+            shape = np.diag(np.where(faint, 1e-6 * before, np.diag(wanted_shape(model, sizes))))
+            may_widen = faint & (widths < np.minimum(self.room, 1e12 * np.abs(self._x) + 1e12))
+            if not may_widen.any() and (np.diag(shape) < 1e4 * before).all():
+                break
+        return Guess(np.diag(np.where(faint, before, np.diag(shape))), sizes)
+
+    def covariance(self, guess: Guess) -> Rounds[Covariance]:
+        """Each pass lies along the last one's own axes, so inverting magnifies no error."""
+        shape, sizes, expected = guess
+        for width in (1.0,) * (expected is None) + _WIDTHS:
+            inside = shape / width + np.diag((0.99 * self.room) ** -2)
+            model = yield from self._measure(inside, Carried(), mirrored=expected is not None)
+            if expected is not None and _agrees(model, expected):
+                return _inverted(model)
+            shape, expected = wanted_shape(model, sizes), model.hessian
+        raise UnavailableError(_NOT_SMOOTH)
+
+    def _measure(self, shape: Floats, carried: Carried, *, mirrored: bool = False) -> Rounds[Model]:
+        stencil = lay(self._x, shape, self._box, self._pattern)._replace(mirrored=mirrored)
+        model, _ = yield from self._measurer.measure(self._x[None], stencil, carried)
+        if model is None:
+            raise UnavailableError("the objective failed at a point near the answer")
+        return model
+
+
+def _agrees(model: Model, expected: Floats) -> bool:
+    sizes = np.abs(model.bends)
+    sizes[model.is_flat] = sizes.max() or 1.0
+    axes = model.directions / np.sqrt(sizes)[:, None]
+    return bool(
+        np.linalg.norm(axes @ expected @ axes.T - np.diag(model.bends / sizes), 2) < _AGREEMENT
+    )
+
+
+def _inverted(model: Model) -> Covariance:
+    if model.bends.min() < 0:
+        raise UnavailableError(_NOT_DEFINITE)
+    firm = model.directions[~model.is_flat]
+    matrix = (firm.T / model.bends[~model.is_flat]) @ firm
+    # A flat direction's own errors are a small share of the stencil's width in each variable.
+    moves = np.abs(model.directions[model.is_flat]).max(axis=0, initial=0.0)
+    return Covariance(matrix, moves > 0.03 * np.linalg.norm(firm, axis=0), len(firm))
