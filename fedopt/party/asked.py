@@ -35,6 +35,8 @@ def read_query(query: Query, before: Sequence[bytes], study: Study, party: str) 
             rows = as_rows(as_points(held)[:, study.uses[party]])
     if extras.lanes(len(rows)) > MOST_LANES:
         raise MalformedError("its answer would not fit a message")
+    if not 0 <= query.stage < 2**32:
+        raise MalformedError("the study has no such stage")
     head = b"fedopt 2" + hashlib.sha256(query.extras).digest() if query.extras else b""
     settings = _SETTINGS.pack(query.round, len(rows), query.spread, query.share, query.stage)
     digest = hashlib.sha256(b"".join([head, query.run, settings, *points, query.public])).digest()

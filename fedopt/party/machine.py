@@ -34,6 +34,8 @@ from fedopt.support.limits import MAX_ROUND
 
 log = logging.getLogger("fedopt.party")
 
+_MOST_UNAFFORDABLE_RUNS = 4
+
 
 class PartyMachine:
     """`receive` raises MalformedError for a message to drop, and DeclinedError to refuse.
@@ -43,7 +45,7 @@ class PartyMachine:
 
     def __init__(self, context: PartyContext, *, new_run: bool = False) -> None:
         self._context, self._may_start_over = context, new_run
-        self._is_over_budget = False
+        self._unaffordable: set[bytes] = set()  # The nonces of runs refused for value-ε.
         self._answer_seconds = context.party.policy.answer_seconds if context.party.policy else None
         self._keyring = Keyring(
             context.secret_key, list(context.study.roster.values()), context.index
@@ -75,7 +77,8 @@ class PartyMachine:
                     raise self._rejection()
         except budget.BudgetError:
             # Value-ε depends on the values, so each further refusal would tell of them for free.
-            self._is_over_budget = not isinstance(self._context.party.privacy, Gaussian)
+            if not isinstance(self._context.party.privacy, Gaussian) and self._is_answering():
+                self._unaffordable.add(self.nonce)
             raise DeclinedError(Reason.BUDGET, "`fedopt ledger` shows on what.") from None
         raise MalformedError(f"a {type(message).__name__} is out of turn")
 
@@ -181,7 +184,7 @@ class PartyMachine:
         if answerer is None or run is None or run.status is not None or query.run != self._run_id:
             raise MalformedError("the query belongs to another run")
         _check_round(query.round)
-        if self._is_over_budget:
+        if not self._is_answering():
             raise budget.BudgetError
         if query.base not in (0, self._held_round):
             return wire.Hello() if query.round > self._held_round else None
@@ -195,6 +198,10 @@ class PartyMachine:
                 query.run, query.round, lanes, answerer.spread_asked(query.round + 1)
             )
         return None if answerer.awaits_public(query) else wire.Skip(query.run, run.last_round + 1)
+
+    def _is_answering(self) -> bool:
+        refused = self._unaffordable
+        return self.nonce not in refused and len(refused) < _MOST_UNAFFORDABLE_RUNS
 
     def _on_finish(self, finish: wire.Finish) -> Message:
         study = self._context.study

@@ -146,7 +146,11 @@ class Points:
         term = self._term(value)
         fixed = ring.to_fixed(term)
         if fixed is not None and self._dither:
-            fixed += sum(self._dither(row, term, gap) for gap in self._gaps(value, step, term))
+            dither = self._dither(row, value, step)
+            if term != value:  # One draw serves all stages, or they would average it out.
+                dither = int(dither * self._slope(value, step, term))
+                dither += self._dither(row, term, rounding_step(term))
+            fixed += dither
         return Known(order, term, fixed, parts, self._shares(row, value, parts))
 
     def _shares(self, row: bytes, cost: float, parts: Parts | None) -> list[int | None]:
@@ -164,11 +168,8 @@ class Points:
             return bargaining_cost(value, party.disagreement, self._stage)
         return value * weights[self._stage][self._index] if weights else value
 
-    def _gaps(self, value: float, step: float, term: float) -> list[float]:
-        """What rounding leaves in a term: the value's step, to scale, and then the term's own."""
-        if term == value:
-            return [step]
-        # Downwards, where a bargain's term is finite, and far enough to get past its rounding.
-        run = max(step, 1024 * math.ulp(value))
-        scaled = step / run * abs(self._term(value - run) - term)
-        return [scaled if scaled <= ring.LARGEST_VALUE else 0.0, rounding_step(term)]
+    def _slope(self, value: float, step: float, term: float) -> float:
+        """How the term follows the value. It looks down, where a bargain's term is finite."""
+        run = max(step, 1024 * math.ulp(value))  # Far enough to get past the term's own rounding.
+        rise = term - self._term(value - run)
+        return rise / run if abs(rise) <= ring.LARGEST_VALUE and run < 1e200 else 0.0

@@ -9,7 +9,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from wiring import POINTS, Wiring
+from wiring import POINTS, Wiring, summed
 
 import fedopt
 from fedopt.party import ledger as ledger_module
@@ -177,6 +177,10 @@ def test_refusals_for_budget_do_not_measure_a_masked_partys_own_slope(tmp_path):
     for step in (9, 0.1):  # Whether it can pay would tell if its own rise is above 1.
         with pytest.raises(DeclinedError, match="budget"):
             wiring.send("a", wiring.query([[0, 0], [step, 0]]))
+    for step in (8, 7, 6, 0.1):  # Nor do new runs buy many more such answers.
+        wiring.restart_coordinator()
+        with pytest.raises(DeclinedError, match="budget"):
+            wiring.send("a", wiring.query([[0, 0], [step, 0]]))
 
 
 @pytest.mark.parametrize(
@@ -253,3 +257,10 @@ def test_a_party_that_accepts_such_weights_is_told_what_they_show(tmp_path):
     parties = [fedopt.Party(name, bowl) for name in "abc"]
     wiring = Wiring(tmp_path, parties, kind=Kind.PARETO, weights=((1e-300, 1, 1e-300),))
     assert "Stage 1 weighs b so heavily" in " ".join(wiring.machines["b"].protection)
+
+
+def test_a_gaussian_party_answers_where_f_has_failed(tmp_path):
+    parties = [fedopt.Party("a", records, GAUSSIAN), fedopt.Party("b", bowl, fedopt.Mixed())]
+    public = [0, np.nan, 0, 0]
+    told = summed(Wiring(tmp_path, parties).play(public=public, share=0.1), public)
+    assert np.isnan(told).tolist() == [False, True, False, False]
