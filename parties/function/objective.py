@@ -1,4 +1,4 @@
-"""Each firm's yearly haulage to a warehouse at x. Its customers stay private."""
+"""Each firm's yearly haulage to a warehouse at x. Its list of customers is never sent."""
 
 import numpy as np
 
