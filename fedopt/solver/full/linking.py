@@ -14,11 +14,11 @@ class LinkedRounds:
     LINKS = 2
 
     def __init__(self, size: int, after: Floats | None = None) -> None:
-        """`after` is a point that has been evaluated already."""
+        """`after` is the end of a run whose rounds are known to share one scale."""
         self.rows = {} if after is None else {key_of(after): 0}  # Of the last round's points.
         self.links: Floats = np.zeros((0, size))
         self._span = 0.0  # How far the second link lay above the first.
-        self._scale = 1.0
+        self._scale, self._may_vary = 1.0, after is None
 
     def ask(self, points: Floats) -> Rounds[Floats]:
         """One round. Returns each point's rise above the first. A point may stand twice."""
@@ -31,8 +31,9 @@ class LinkedRounds:
         asked = points[[place[key] for key in order]]
         told = yield Round(asked, repeated)
         values = told[[self.rows[key] for key in keys]]
-        if self._span and 0 < (scale := (values[-1] - values[-2]) / self._span) < math.inf:
-            self._scale = scale
+        if self._may_vary and self._span:
+            scale = (values[-1] - values[-2]) / self._span
+            self._scale = scale if 0 < scale < math.inf else self._scale
         self._link(asked, told, len(repeated))
         rises: Floats = (values[:count] - values[0]) / self._scale
         return rises

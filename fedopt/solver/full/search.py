@@ -68,7 +68,7 @@ class Search:
             )
             if reached is None and self._is_at_rest(model, steps):
                 return Ending.SETTLED
-            if reached is None and self._looks < MOST_LOOKS:
+            if reached is None and self._may_learn_more(model):
                 reached = yield from self._look_at(model.centre)
             model = reached
         return Ending.STUCK
@@ -121,9 +121,14 @@ class Search:
         noise, cubic = model.errors
         bends = np.abs(model.bends[~model.is_flat | model.is_level])
         is_biased = cubic > 10 * MOST_CUBIC * noise and cubic > 1e-3 * bends.min(initial=np.inf)
-        level = model.directions[model.is_level]
-        may_widen = (np.einsum("ij,jk,ik->i", level, self.shape, level) < 0.01).any()
+        axes = lay(model.centre, self.shape, self._box, self._pattern).axes
+        level = np.linalg.solve(axes.T, model.directions[model.is_level].T)
+        may_widen = (np.linalg.norm(level, axis=0) < 0.1).any()
         return not is_biased and (not may_widen or self._looks >= MOST_LOOKS)
+
+    def _may_learn_more(self, model: Model) -> bool:
+        axes = lay(model.centre, self.shape, self._box, self._pattern).axes
+        return self._looks < MOST_LOOKS and not np.array_equal(axes, model.stencil.axes)
 
     def _step(self, model: Model, steps: Steps) -> Rounds[Model | None]:
         """The model at a lower point. None if no step that could show a gain does."""
@@ -203,8 +208,7 @@ class Search:
         """A model there, from a narrower stencil if points fail."""
         self._carried = carried or Carried()
         self._looks += 1
-        # Each look differs a little, so that no point is asked for twice.
-        for narrowing in np.array([1.0, 1e4]) * 1.1**self._looks:
+        for narrowing in (1.0, 1e4):
             stencil = lay(centre, narrowing * self.shape, self._box, self._pattern)
             points = np.array([centre, self._lowest])
             model, rises = yield from self._measurer.measure(points, stencil, self._carried)
