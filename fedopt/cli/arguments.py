@@ -42,9 +42,12 @@ def _add_setup_commands(commands: Any) -> None:
         metavar="HOST:PORT",
         help="where the parties will reach the coordinator (default: %(default)s)",
     )
+    study.add_argument("--formula", help='start from a regression, such as "sick ~ age + sex"')
+    study.add_argument("--loss", help="the formula's; default: logistic, or cox for Surv(...)")
     party = _command(
         roles, "party", "setup:init_party", "Write party.toml, party.key and objective.py."
     )
+    party.add_argument("--table", metavar="FILE", help="this table, in place of objective.py")
     party.add_argument("name", help="the party's name on the roster")
     for role in (study, party):
         role.add_argument(
@@ -117,6 +120,10 @@ def _add_run_commands(commands: Any) -> None:
     )
     _simulation_arguments(simulate)
     simulate.add_argument("--journal", type=Path, metavar="FILE", help="keep the run, for a report")
+    for command in (coordinator, simulate):
+        command.add_argument(
+            "--csv", type=Path, metavar="FILE", help="write the estimates there too"
+        )
 
 
 def _add_review_commands(commands: Any) -> None:

@@ -5,12 +5,14 @@ import dataclasses
 import logging
 import math
 import tempfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from fedopt.cli.spreadsheet import check_destination, write_table
 from fedopt.cli.terminal import Outcome
 from fedopt.deployment import run_coordinator, run_party
+from fedopt.errors import SetupError
 from fedopt.objectives.function import FileFunction
 from fedopt.party.budget import describe_budget
 from fedopt.party.definition import Party
@@ -18,6 +20,7 @@ from fedopt.party.file import PartyFile
 from fedopt.solver.interface import Status
 from fedopt.study.file import load_study
 from fedopt.study.labels import constraint_rows
+from fedopt.study.model import summary
 from fedopt.study.terms import Study
 from fedopt.support.columns import table
 from fedopt.support.text import printable
@@ -27,9 +30,9 @@ log = logging.getLogger("fedopt")
 _NOT_CONVERGED, _DEADLINE = 7, 8
 
 
-def coordinator(file: Path, **settings: Any) -> Outcome:
+def coordinator(file: Path, csv: Path | None = None, **settings: Any) -> Outcome:
     study = load_study(file)
-    return _summarise(study, run_coordinator(file, **settings))
+    return _run(study, csv, lambda: run_coordinator(file, **settings))
 
 
 def party(file: Path, new_run: bool) -> Outcome:
@@ -42,12 +45,16 @@ def party(file: Path, new_run: bool) -> Outcome:
 
 
 def simulate(
-    study: Path, parties: Sequence[Path], journal: Path | None, seed: int | None
+    study: Path,
+    parties: Sequence[Path],
+    journal: Path | None,
+    seed: int | None,
+    csv: Path | None = None,
 ) -> Outcome:
     from fedopt.simulation.local import run_locally  # It needs SciPy, which a party does without.
 
     with loaded_for_simulation(study, parties) as (agreed, members):
-        return _summarise(agreed, run_locally(agreed, members, journal=journal, seed=seed))
+        return _run(agreed, csv, lambda: run_locally(agreed, members, journal=journal, seed=seed))
 
 
 @contextlib.contextmanager
@@ -77,9 +84,23 @@ def _announce_code(study: Study, files: Sequence[PartyFile]) -> None:
         log.info("About to run %s.", printable(code, 2000))
 
 
+def _run(study: Study, csv: Path | None, run: Callable[[], Mapping[str, Any]]) -> Outcome:
+    if csv:
+        check_destination(csv)
+    outcome = _summarise(study, result := run())
+    try:
+        if csv:
+            write_table(csv, study.variable_names, result)
+    except SetupError as error:  # The result itself must not be lost with it.
+        log.warning("%s", error)
+        return outcome._replace(code=error.exit_code)
+    return outcome
+
+
 def _summarise(study: Study, result: Mapping[str, Any]) -> Outcome:
     names = study.variable_names
-    lines = [result["message"], _answer_table(names, result)]
+    answer = _model_lines(study, result) if "table" in result else [_answer_table(names, result)]
+    lines = [result["message"], *answer]
     if "regrets" in result:
         lines += ["Regrets:", table(result["regrets"].items())]
     if len(result.get("prices", ())):
@@ -105,6 +126,19 @@ def _summarise(study: Study, result: Mapping[str, Any]) -> Outcome:
     if result["status"] == Status.DEADLINE:
         code = _DEADLINE
     return Outcome("\n".join(lines).strip(), data | {"fingerprint": study.fingerprint}, code)
+
+
+def _model_lines(study: Study, result: Mapping[str, Any]) -> list[str]:
+    terms = study.terms()
+    columns = summary.columns(terms, result)
+    counts = ", ".join(f"{count} {name}" for name, count in summary.counts(result).items())
+    return [
+        f"{summary.kind(terms)}: {terms['model.formula']}",
+        *summary.conditions(terms),
+        *[f"{counts}."] * bool(counts),
+        table([list(columns), *zip(*columns.values(), strict=True)]),
+        *summary.tests(terms, result),
+    ]
 
 
 def _price_lines(study: Study, prices: Sequence[float]) -> list[str]:

@@ -2,6 +2,8 @@
 
 import json
 import logging
+import os
+import re
 import shlex
 import unicodedata
 from collections.abc import Callable, Sequence
@@ -10,40 +12,78 @@ from pathlib import Path
 from fedopt.cli import starters
 from fedopt.cli.terminal import Outcome
 from fedopt.errors import SetupError
+from fedopt.objectives.tables.regression import PARAMETERS
 from fedopt.study.file import add_parties, load_study, remove_parties
+from fedopt.study.model.formula import expand
+from fedopt.study.model.syntax import parse
 from fedopt.study.terms import check_name
+from fedopt.support.settings import Section, suggest
 from fedopt.transport.keys import create_key_file, parse_public_key, public_key, read_key_file
 from fedopt.transport.sockets import Address
 
 log = logging.getLogger("fedopt")
 
 
-def init_study(folder: Path, address: str) -> Outcome:
+def init_study(
+    folder: Path, address: str, formula: str | None = None, loss: str | None = None
+) -> Outcome:
     place = Address.parse(address)
+    if formula is None and loss is not None:
+        raise SetupError("--loss goes with --formula.")
+    problem = starters.VARIABLES if formula is None else _model_starter(formula, loss)
+    to_edit = "Edit the variables" if formula is None else "Check the loss and declare the columns"
     public = _write_starter(
         folder / "study.toml",
         folder / "coordinator.key",
-        lambda key: starters.STUDY.substitute(address=place, key=key),
+        lambda key: starters.STUDY.substitute(address=place, key=key, problem=problem),
     )
     text = (
         f"Wrote study.toml and coordinator.key in {folder.absolute()}.\n"
-        "Edit the variables, then add each party's public key with: fedopt add NAME=KEY"
+        f"{to_edit}, then add each party's public key with: fedopt add NAME=KEY"
     )
     return Outcome(text, {"study": str(folder / "study.toml"), "public_key": public})
 
 
-def init_party(name: str, folder: Path) -> Outcome:
-    quoted = json.dumps(check_name(name), ensure_ascii=False)
+def _model_starter(text: str, loss: str | None) -> str:
+    with Section({}, Path("--formula")).blame(""):
+        formula = parse(text)
+        if formula.signs != ["~"]:
+            raise SetupError('needs the form "outcome ~ term + term".')
+        expand(formula.operands[1])
+    loss = loss or ("cox" if formula.operands[0].calls("Surv") else "logistic")
+    if loss not in PARAMETERS:
+        raise SetupError(f"--loss: {loss!r} is not known. {suggest(loss, PARAMETERS)}")
+    keys = [
+        name if re.fullmatch(r"[A-Za-z0-9_]+", name) else _quoted(name) for name in formula.columns
+    ]
+    columns = "".join(starters.COLUMN.substitute(name=key) for key in keys)
+    return starters.MODEL.substitute(formula=_quoted(str(formula)), loss=loss, columns=columns)
+
+
+def _quoted(text: str) -> str:
+    return json.dumps(text, ensure_ascii=False)
+
+
+def init_party(name: str, folder: Path, table: str | None = None) -> Outcome:
+    parts = {"name": _quoted(check_name(name)), "objective": starters.FUNCTION, "policy": ""}
+    if table is not None:
+        # The file's paths are relative to the file.
+        path = table if Path(table).is_absolute() else os.path.relpath(table, folder)
+        parts["objective"] = starters.TABLE.substitute(table=_quoted(path))
+        parts["policy"] = starters.TABLE_POLICY
     public = _write_starter(
         folder / "party.toml",
         folder / "party.key",
-        lambda _: starters.PARTY.substitute(name=quoted),
+        lambda _: starters.PARTY.substitute(parts),
     )
-    if not (folder / "objective.py").exists():
+    if table is None and not (folder / "objective.py").exists():
         (folder / "objective.py").write_text(starters.OBJECTIVE, encoding="utf-8")
+    files, to_do = "party.toml, party.key and objective.py", "Edit objective.py"
+    if table is not None:
+        files, to_do = "party.toml and party.key", "List the columns that you allow under [policy]"
     text = (
-        f"Wrote party.toml, party.key and objective.py in {folder.absolute()}.\n"
-        "Edit objective.py. Send this line to the coordinator, who sends back study.toml:\n"
+        f"Wrote {files} in {folder.absolute()}.\n"
+        f"{to_do}. Send this line to the coordinator, who sends back study.toml:\n"
         f"  {shlex.quote(f'{name}={public}')}"
     )
     return Outcome(text, {"party": str(folder / "party.toml"), "name": name, "public_key": public})

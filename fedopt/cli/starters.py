@@ -14,6 +14,11 @@ name = "my study"
 address = "$address"  # Where the parties connect. Only the coordinator opens a port.
 key = "$key"
 
+$problem
+# The roster. `fedopt add NAME=KEY` appends to it.
+""")
+
+VARIABLES = """\
 # In this order, these make up x. Optional: lower, upper, and scale (a typical size).
 [variables]
 x = { start = 0.0, lower = -10.0, upper = 10.0 }
@@ -24,8 +29,20 @@ y = { start = 0.0, lower = -10.0, upper = 10.0 }
 # rhoend = 1e-6           # The accuracy wanted in x.
 # batch = 4               # New points a round, for slow links or many workers.
 # standard_errors = true  # When the sum is a negative log-likelihood.
+"""
 
-# The roster. `fedopt add NAME=KEY` appends to it.
+MODEL = Template("""\
+[model]
+formula = $formula
+loss = "$loss"  # least-squares, logistic, poisson, cox, huber or quantile.
+# filter = "age >= 18"  # Use only such rows.
+
+# A column of categories needs its levels, of which the first is the reference. For a column of
+# numbers give a public range: parties then refuse far points, and Gaussian privacy needs it.
+$columns""")
+COLUMN = Template("""\
+# columns.$name.levels = ["no", "yes"]
+# columns.$name.range = [0, 100]
 """)
 
 PARTY = Template("""\
@@ -39,8 +56,7 @@ state = "state"       # Holds your ledger. Deleting it forgets what you have spe
 # dask = "tcp://scheduler:8786"   # or on a Dask cluster.
 
 [objective]
-function = "objective.py:cost"  # Or a table, or a command: see the kits in parties/.
-
+$objective
 [privacy]
 mechanism = "additive"  # Or "mixed". For record-level privacy, "gaussian" with delta and clip.
 epsilon = 1.0           # Your total, over all runs.
@@ -50,7 +66,19 @@ require_masking = true  # Refuse a run in which the coordinator could read your 
 # min_parties = 3       # The fewest parties that you will be summed with, you included.
 # max_points = 5000     # The most distinct points that you will evaluate, over all runs.
 # box = { x = [-10, 10], y = [-10, 10] }  # Answer only inside these bounds.
+$policy""")
+
+FUNCTION = 'function = "objective.py:cost"  # Or a table, or a command: see the kits in parties/.\n'
+TABLE = Template("""\
+table = $table  # The study's [model] says what is fitted.
+# names.age = "Age (years)"                  # Your own name for a column,
+# levels.sex = { F = "Female", M = "Male" }  # and your own spelling of its levels.
 """)
+TABLE_POLICY = """\
+columns = []          # The columns that a study may use. `fedopt check` names what it asks for.
+min_rows = 10         # The fewest rows that you take part with,
+min_per_category = 3  # and the fewest in any category or outcome class that has some.
+"""
 
 OBJECTIVE = '''\
 def cost(x):

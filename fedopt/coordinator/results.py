@@ -10,6 +10,8 @@ from scipy.optimize import OptimizeResult
 from fedopt.coordinator.history import History
 from fedopt.coordinator.journal import Facts
 from fedopt.coordinator.measures import Measures
+from fedopt.coordinator.table_losses import why_no_standard_errors
+from fedopt.protocol.offers import read_offers
 from fedopt.solver.interface import Status
 from fedopt.study.terms import Study
 
@@ -34,4 +36,13 @@ def described(
         result.totals = measures.totals_at(result.x)
     if "prices" in result and "mixed" in facts.noise.values():
         result.prices = np.full(np.shape(result.prices), math.nan)  # γ has scaled them.
+    if "covariance" in result and facts.offers:
+        _withdraw_false_errors(result, study, bytes.fromhex(facts.offers))
     return result
+
+
+def _withdraw_false_errors(result: OptimizeResult, study: Study, offers: bytes) -> None:
+    if reason := why_no_standard_errors(study, read_offers(offers, len(study.roster))):
+        result.covariance = np.full_like(result.covariance, np.nan)
+        result.standard_errors = np.diag(result.covariance).copy()
+        result.message = f"{result.message} {reason}"

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,9 @@ from scipy.optimize import LinearConstraint
 
 from fedopt.coordinator.journal import Restart
 from fedopt.coordinator.measures import Measures
+from fedopt.coordinator.model.fitting import model_solver
 from fedopt.coordinator.progress import Converged, share_left, stages_left
+from fedopt.coordinator.table_losses import check_losses
 from fedopt.coordinator.waking import UntilWoken
 from fedopt.errors import SetupError
 from fedopt.games.bargain import Bargain
@@ -46,6 +49,7 @@ def make_solver(
         if problem := objection(study, offer.noise):
             raise SetupError(f"party {name!r}: {problem}")
     _check_study(study)
+    check_losses(study, offers)
     measures = measures or Measures(study)
     restart = restart or Restart(after=0, x=None)
     x0 = measures.start if restart["x"] is None else np.array(restart["x"])
@@ -53,7 +57,13 @@ def make_solver(
     bounds = [(variable.lower, variable.upper) for variable in study.variables]
     if study.kind == Kind.GAME:
         return _game_solver(next(stages).study, x0, bounds)
-    if noisy := [offer for offer in offers if offer.noise == Noise.GAUSSIAN]:
+    noisy = [offer for offer in offers if offer.noise == Noise.GAUSSIAN]
+    if study.model:
+        left = math.sqrt(share_left(restart)) if noisy else 1.0
+        noisy = [offer._replace(deviation=offer.deviation / left) for offer in noisy]
+        plain = partial(make_solver, offers=noisy)
+        return model_solver(next(stages).study, study.model, noisy, x0, measures.totals_at, plain)
+    if noisy:
         options = _only(next(stages).study, _NOISE_AWARE_OPTIONS, "with Gaussian noise")
         if len(x0) > _MOST_UNDER_GAUSSIAN:
             raise SetupError(f"Gaussian noise allows at most {_MOST_UNDER_GAUSSIAN} variables.")

@@ -9,6 +9,7 @@ from fedopt.party import budget
 from fedopt.party.asked import Asked
 from fedopt.party.context import PartyContext
 from fedopt.party.ledger import Charge, Draw, Run
+from fedopt.party.model_guard import check_model_round
 from fedopt.party.outcomes import Outcomes, breaches
 from fedopt.party.own_rows import OwnRows
 from fedopt.party.points import Known, Points
@@ -24,6 +25,7 @@ from fedopt.protocol.extras import with_own
 from fedopt.protocol.messages import MalformedError, Query
 from fedopt.protocol.offers import Noise, Offer, any_with, needs_public_values
 from fedopt.protocol.rows import numbers
+from fedopt.solver.regression import CURVATURE_STAGE
 from fedopt.study.terms import Kind
 
 
@@ -55,6 +57,9 @@ class Answerer:
         self._total_count = 0 if has_gaussian else len(study.totals)
         self._is_gaussian = isinstance(self._privacy, Gaussian)
         self._stages = BARGAINING_STAGES if study.kind == Kind.BARGAIN else len(study.weights) or 1
+        if study.model and has_gaussian:
+            self._stages = CURVATURE_STAGE + 1
+        self._has_gaussian = has_gaussian
         self._needs_public = needs_public_values(study, offers)
         self._own_gamma = offers[context.index].own_gamma or study.kind == Kind.GAME
         common = [offer for offer in offers if offer.noise == Noise.MIXED and not offer.own_gamma]
@@ -110,6 +115,8 @@ class Answerer:
         query, rows, digest = asked.query, asked.rows, asked.digest
         privacy, ledger = self._privacy, self._context.ledger
         self._quota.check_round()
+        if not self._is_gaussian:
+            check_model_round(self._context.study, rows, self._quota.rounds, self._has_gaussian)
         charge = Charge()
         if isinstance(privacy, Gaussian):
             # First, since unpaid evaluations would leak their timing.
@@ -123,7 +130,8 @@ class Answerer:
         factor, gamma_only = self._draw_factor(query, digest)
         values, shift = [known[row].fixed for row in rows], 0
         if isinstance(privacy, Gaussian):
-            released = privacy.release([known[row].value for row in rows], charge.cost)
+            evaluations, paired = [known[row].value for row in rows], query.stage == CURVATURE_STAGE
+            released = privacy.release(evaluations, charge.cost, paired=paired)
             # Noise on a lattice leaves the digits below it to the other parties, as rounding does.
             step = math.ldexp(1.0, lattice_exponent(privacy.clip))
             values = [each + within(step, self._context.entropy(32)) for each in released]

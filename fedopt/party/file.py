@@ -16,6 +16,7 @@ from fedopt.objectives.function import load_function
 from fedopt.objectives.tables.loading import load_table
 from fedopt.objectives.tables.policy import TABLE_KEYS, TablePolicy
 from fedopt.party.definition import Party, Policy, Privacy
+from fedopt.party.model_table import load_model_table
 from fedopt.privacy.gaussian import Gaussian
 from fedopt.privacy.mechanisms import Additive, Mixed, PowerSchedule, Schedule
 from fedopt.study.terms import Study
@@ -124,9 +125,18 @@ class PartyFile:
     def _read_objective(self, study: Study) -> Callable[..., Any]:
         section = self.file.section("objective")
         names = [study.variables[index].name for index in study.used_by(self.name)]
+        per_record = isinstance(self.privacy, Gaussian)
+        policy = TablePolicy(self.file.section("policy"))
+        if study.model:
+            return load_model_table(
+                section,
+                study.model,
+                site=self.name,
+                tallies=study.tallies,
+                per_record=per_record,
+                policy=policy,
+            )
         if "table" in section:
-            per_record = isinstance(self.privacy, Gaussian)
-            policy = TablePolicy(self.file.section("policy"))
             return load_table(section, names, per_record=per_record, policy=policy)
         if "command" in section:
             from fedopt.objectives.command import load_command

@@ -53,8 +53,12 @@ class Quota:
         if self._earlier_points + self._run.evaluations + evaluations > self._most:
             raise _beyond_the_study(f"{self._most:.0f} points")
 
+    @property
+    def rounds(self) -> int:
+        return self._earlier_rounds + self._run.rounds
+
     def check_round(self) -> None:
-        if self._earlier_rounds + self._run.rounds >= self._most + _SPARE_ROUNDS:
+        if self.rounds >= self._most + _SPARE_ROUNDS:
             raise _beyond_the_study(f"{self._most + _SPARE_ROUNDS:.0f} rounds")
 
 

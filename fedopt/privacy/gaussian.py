@@ -17,7 +17,7 @@ from fedopt.privacy.ring import FRACTION_BITS
 # Far more than floating point can lose between a ρ and the scale that OpenDP is given.
 _ROUND_UP = 1 + 1e-12
 # OpenDP's conversion overflows not far above this, so a simpler, looser bound takes over.
-_LARGEST_OPENDP_RHO = 1e4
+_LEAST_OPENDP_RHO, _LARGEST_OPENDP_RHO = 1e-100, 1e4
 _FEATURES_LOCK = threading.Lock()
 
 
@@ -108,9 +108,21 @@ def discrete_gaussian(scale: float) -> Any:
         return opendp.measurements.make_gaussian(integers, distance, scale)
 
 
+def epsilon_at_most(rho: float, delta: float) -> float:
+    """For someone who may lack OpenDP, and then gets a looser bound."""
+    try:
+        return _epsilon(rho, delta)
+    except SetupError:
+        return _simple_epsilon(rho, delta)
+
+
+def _simple_epsilon(rho: float, delta: float) -> float:
+    return rho + 2 * math.sqrt(-rho * math.log(delta))
+
+
 def _epsilon(rho: float, delta: float) -> float:
-    if rho > _LARGEST_OPENDP_RHO:
-        return rho + 2 * math.sqrt(-rho * math.log(delta))
+    if not _LEAST_OPENDP_RHO < rho <= _LARGEST_OPENDP_RHO:
+        return _simple_epsilon(rho, delta)
     measurement = discrete_gaussian(1 / math.sqrt(2 * rho))
     with _opendp() as opendp:
         return float(opendp.combinators.make_zCDP_to_approxDP(measurement).map(1).epsilon(delta))

@@ -95,6 +95,8 @@ def objection(study: Study, noise: Noise) -> str:
             "under shared constraints, the equilibrium and its prices depend on the scale of each "
             "player's cost, which multiplicative noise changes. Use Additive, not Mixed."
         )
+    if noise == Noise.GAUSSIAN and study.model:
+        return study.model.why_not_gaussian
     if noise in (Noise.MIXED, Noise.GAUSSIAN) and study.standard_errors:
         return (
             "standard errors need the exact, unscaled Hessian, which "
@@ -119,6 +121,11 @@ def describe_protection(study: Study, offers: Sequence[Offer]) -> list[str]:
         lines += _describe_stages(study)
     if study.masked and study.uses:
         lines += _describe_pattern(study)
+    if study.masked and study.model and study.model.has_sites:
+        lines.append(
+            "With site() it also sees each party's slope and curvature along its own intercept: "
+            "in effect its count of rows and the means of its columns."
+        )
     if study.totals and not any_with(Noise.GAUSSIAN, offers):
         whose = "the total" if study.masked else "each party's share"
         lines.append(f"It sees {whose} of {some_of(study.totals)} there, with no noise.")

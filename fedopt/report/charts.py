@@ -19,13 +19,13 @@ def chart(title: str, values: Floats, step: str, *, log: bool = False) -> Html:
     shown = heights[np.isfinite(heights)]
     if not shown.size:
         return Html()
-    levels = _ticks(shown.min(), shown.max(), whole=log)
+    levels = ticks(shown.min(), shown.max(), whole=log)
     low, span, last = levels[0], levels[-1] - levels[0], max(len(values) - 1, 1)
     marks = []
     for level in levels:
         label = tag("span", _power(level) if log else number(level))
         marks.append(tag("div", label, css="level", style=f"bottom:{(level - low) / span:.1%}"))
-    for count in _ticks(1, len(values), whole=True):
+    for count in ticks(1, len(values), whole=True):
         if 1 <= count <= len(values):
             place = f"left:{(count - 1) / last:.1%}"
             marks.append(tag("span", f"{count:,.0f}", css="step", style=place))
@@ -53,7 +53,7 @@ def _line(heights: Floats, buckets: int, description: str) -> Html:
     return tag("svg", *shapes, role="img", aria_label=description, **frame)
 
 
-def _ticks(low: float, high: float, whole: bool) -> list[float]:
+def ticks(low: float, high: float, whole: bool) -> list[float]:
     """Two to seven round numbers that enclose the range."""
     least = 1.0 if whole else 1e-4 * max(abs(low), abs(high), 1e-300)
     rough = max((high - low) / 5, least)

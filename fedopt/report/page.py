@@ -7,11 +7,13 @@ from importlib import resources
 import numpy as np
 
 from fedopt.coordinator.journal import JournalRecord
-from fedopt.protocol.offers import VALUE_EPSILON_NOTICE
 from fedopt.report import course
 from fedopt.report.answer import answer
-from fedopt.report.markup import Html, duration, moment, note, number, section, tag
+from fedopt.report.markup import Html, duration, moment, number, tag
+from fedopt.report.model import model
+from fedopt.report.protection import DELTA, epsilons, protection
 from fedopt.solver.interface import Status
+from fedopt.study.model import summary
 
 _KINDS = {"sum": "Shared minimum", "game": "Game", "pareto": "Pareto sweep", "bargain": "Bargain"}
 # The policy forbids every script and every request, should anything ever slip past the escaping.
@@ -28,8 +30,10 @@ def render(record: JournalRecord) -> str:
     main = tag(
         "main",
         _header(record),
-        answer(record),
-        _protection(record),
+        model(record.facts.terms, record.facts.result or {})
+        if _has_model(record)
+        else answer(record),
+        protection(record),
         course.convergence(record),
         course.parties(record),
         course.outages(record),
@@ -39,9 +43,14 @@ def render(record: JournalRecord) -> str:
     return f"<!doctype html>\n{tag('html', head, tag('body', main), lang='en')}\n"
 
 
+def _has_model(record: JournalRecord) -> bool:
+    return "model.formula" in record.facts.terms
+
+
 def _header(record: JournalRecord) -> Html:
     verdict, tone, message = _verdict(record)
-    kind = _KINDS[record.facts.terms["kind"]]
+    terms = record.facts.terms
+    kind = summary.kind(terms) if _has_model(record) else _KINDS[terms["kind"]]
     figures = (tag("div", tag("dt", name), tag("dd", text)) for name, text in _figures(record))
     return tag(
         "header",
@@ -71,6 +80,11 @@ def _figures(record: JournalRecord) -> list[tuple[str, str]]:
         ("Parties", str(len(record.facts.terms["parties"]))),
         ("Rounds", f"{(record.facts.result or {}).get('rounds', len(record.time)):,}"),
     ]
+    if each := epsilons(record):
+        figures.append((f"ε at δ = {DELTA:g}", number(max(each.values()), 3)))
+    if _has_model(record):
+        counts = summary.counts(record.facts.result or {})
+        return [*((name.capitalize(), count) for name, count in counts.items()), *figures]
     if len(record.time):
         began = min([record.time[0], *(event.time for event in record.events)])
         figures.append(("Points", f"{record.nfev[-1]:,.0f}"))
@@ -81,14 +95,6 @@ def _figures(record: JournalRecord) -> list[tuple[str, str]]:
     elif known.size:
         figures.append(("Objective fell by", number(known.max(), 6)))
     return figures
-
-
-def _protection(record: JournalRecord) -> Html:
-    lines = [
-        tag("p", line, css="notice" if line == VALUE_EPSILON_NOTICE else "")
-        for line in record.facts.protection
-    ]
-    return section("Protection", *lines or [note("Known once every party has connected.")])
 
 
 def _footer(record: JournalRecord) -> Html:

@@ -13,6 +13,8 @@ from fedopt.errors import SetupError
 from fedopt.games.cooperation import sweep_weights
 from fedopt.objectives.function import FileFunction
 from fedopt.study.constraints import read_constraint
+from fedopt.study.model.definition import Model
+from fedopt.study.model.file import read_model
 from fedopt.study.terms import SOLVER_OPTIONS, Kind, Study, Variable, check_name
 from fedopt.support.settings import Section, read_text, suggest
 from fedopt.transport.keys import parse_public_key
@@ -42,7 +44,7 @@ def load_study(path: Path, *, need_keys: bool = True, stand_ins: Sequence[str] =
     """
     # Accents have two spellings, and a copy that went through another system may have the other.
     file = Section.parse(unicodedata.normalize("NFC", read_text(path)), path).check_format(FORMAT)
-    file.refuse_seed().allow(*_TOP_LEVEL, "coordinator", "variables", "solver", "parties")
+    file.refuse_seed().allow(*_TOP_LEVEL, "coordinator", "variables", "model", "solver", "parties")
     kind = Kind(file.choice("kind", [kind.value for kind in Kind], Kind.SUM.value))
     coordinator = file.section("coordinator").allow("address", "key")
     solver = file.section("solver").refuse_seed()
@@ -50,7 +52,8 @@ def load_study(path: Path, *, need_keys: bool = True, stand_ins: Sequence[str] =
     roster = _read_roster(file, need_keys) or dict.fromkeys(stand_ins, b"")
     if not roster:
         raise file.error("parties", "there are none yet. Add them with `fedopt add NAME=KEY`.")
-    variables, scales = _read_variables(file, kind, list(roster))
+    model = _read_model(file, kind, list(roster)) if "model" in file else None
+    variables, scales = _coefficients(model) if model else _read_variables(file, kind, list(roster))
     options: dict[str, Any] = {
         name: _read_option(solver, name) for name in SOLVER_OPTIONS if name in solver
     }
@@ -58,6 +61,9 @@ def load_study(path: Path, *, need_keys: bool = True, stand_ins: Sequence[str] =
         if key in section and kind != owner:
             raise section.error(key, f'is only for kind = "{owner}".')
     names = [variable.name for variable in variables]
+    standard_errors = solver.get("standard_errors", bool, bool(model and model.is_likelihood))
+    if model and not {"npt", "plain"} & options.keys():
+        options.setdefault("batch", "full")
     return Study(
         name=_read_name(file) if "name" in file else "study",
         kind=kind,
@@ -67,7 +73,9 @@ def load_study(path: Path, *, need_keys: bool = True, stand_ins: Sequence[str] =
         address=_read_address(coordinator, need_keys),
         masking=file.get("masking", bool, True),
         options=options | ({"scale": scales} if scales else {}),
-        standard_errors=solver.get("standard_errors", bool, False),
+        standard_errors=standard_errors,
+        tallies=model.tallies(standard_errors) if model else (),
+        model=model,
         constraints=tuple(read_constraint(c, names, kind) for c in file.sections("constraints")),
         uses=_read_uses(file, names),
         weights=_read_weights(file, len(roster)) if kind == Kind.PARETO else (),
@@ -162,6 +170,22 @@ def _read_roster(file: Section, need_keys: bool) -> dict[str, bytes]:
         roster[name] = key
         taken.add(key)
     return roster
+
+
+def _read_model(file: Section, kind: Kind, parties: Sequence[str]) -> Model:
+    if kind != Kind.SUM:
+        raise file.error("model", f"is for a sum, not a {kind} study.")
+    for section in (file, *file.sections("parties")):
+        for key in section.values.keys() & {"variables", "constraints", "uses"}:
+            raise section.error(key, "does not go with [model]. Leave one of them out.")
+    model, solver = read_model(file.section("model"), parties), file.section("solver")
+    if solver.get("standard_errors", bool, False) and not model.is_likelihood:
+        raise solver.error("standard_errors", f"the {model.regression.loss} loss has none.")
+    return model
+
+
+def _coefficients(model: Model) -> tuple[tuple[Variable, ...], list[float]]:
+    return tuple(Variable(each.name, 0.0, -math.inf, math.inf) for each in model.coefficients), []
 
 
 def _read_variables(

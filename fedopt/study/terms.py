@@ -8,7 +8,7 @@ import json
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,9 @@ from fedopt.errors import SetupError
 from fedopt.support.arrays import Floats
 from fedopt.support.limits import MAX_PARTIES, MAX_VARIABLES
 from fedopt.support.text import printable
+
+if TYPE_CHECKING:
+    from fedopt.study.model.definition import Model
 
 SOLVER_OPTIONS = ("rhobeg", "rhoend", "maxfev", "npt", "batch", "scale", "plain")
 
@@ -80,6 +83,7 @@ class Study:
     weights: tuple[tuple[float, ...], ...] = ()
     uses: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
     tallies: tuple[str, ...] = ()
+    model: Model | None = None
     public: Callable[..., Any] | None = None
     method: Callable[..., Any] | None = None
 
@@ -152,6 +156,8 @@ class Study:
             "solver.method": _reference(self.method),
         }
         terms |= {f"solver.{name}": value for name, value in self.options.items()}
+        if self.model:
+            terms |= {f"model.{name}": value for name, value in self.model.settings.items()}
         terms |= {f"parties.{name}.key": key.hex() for name, key in self.roster.items()}
         for name, used in self.uses.items():
             terms[f"parties.{name}.uses"] = [self.variables[index].name for index in used]

@@ -1,0 +1,109 @@
+"""A model's fit under Gaussian noise, in variables that the declared ranges centre and scale."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from fedopt.coordinator.model.table import coefficient_table
+from fedopt.solver.interface import Solver
+from fedopt.solver.noisy.design import Design
+from fedopt.solver.noisy.gauge import LANES
+from fedopt.solver.parts.constraints import Readings
+from fedopt.solver.regression.newton import FAMILIES, MOST_VARIABLES, PrivateNewton
+from fedopt.study.model.definition import Model
+from fedopt.support.arrays import Floats
+from fedopt.support.progress import some_of
+
+
+class PrivateFit(Solver):
+    """`general(x0)` makes the solver for a fit that has no intervals."""
+
+    def __init__(
+        self,
+        model: Model,
+        start: Floats,
+        general: Callable[[Floats], Solver],
+        *,
+        intervals: bool,
+        noise: float,
+        clip: float,
+    ) -> None:
+        self._model, loss = model, model.regression.loss
+        rows, self._to_coefficients = _whitened(model.imagined_features)
+        level, spread = _level_and_spread(model)
+        # A start of zeros is the study's. Any other is where an interrupted run had got to.
+        x0 = (start @ model.imagined_features + level * (not start.any())) @ rows / len(rows)
+        self._is_too_large = intervals and len(x0) > MOST_VARIABLES
+        if intervals and loss in FAMILIES and not self._is_too_large:
+            self._solver: Solver = PrivateNewton(
+                x0, rows, loss, residual=spread, noise=noise, clip=clip
+            )
+        else:
+            unit = 1.0 if loss in ("logistic", "poisson") else spread
+            self._solver, self._to_coefficients = general(x0 / unit), unit * self._to_coefficients
+
+    @property
+    def done(self) -> bool:
+        return self._solver.done
+
+    @property
+    def share(self) -> float:
+        return self._solver.share
+
+    @property
+    def stage(self) -> int:
+        return self._solver.stage
+
+    def ask(self) -> Floats:
+        points = self._solver.ask() @ self._to_coefficients.T
+        # The gauge's copies of the centre are laid again, since rounding may have joined them.
+        points[-LANES:] = Design(points[-LANES], points[:1], points[:1]).points()[-LANES:]
+        return points
+
+    def tell(self, values: Floats | Readings) -> None:
+        self._solver.tell(values)
+
+    def result(self) -> OptimizeResult:
+        result, back = self._solver.result(), self._to_coefficients
+        result.x, errors = back @ result.x, np.full(len(back), np.nan)
+        if "doubtful" in result:
+            covariance = back @ result.covariance @ back.T
+            is_lost = np.diag(back @ result.pop("doubtful") @ back.T) > 0.5 * np.diag(covariance)
+            covariance[is_lost] = covariance[:, is_lost] = np.nan
+            errors = np.sqrt(np.diag(covariance))
+            result.update(covariance=covariance, standard_errors=errors)
+            if names := [self._model.coefficients[i].name for i in np.flatnonzero(is_lost)]:
+                result.message += (
+                    f" The noise hides how well the data determine {some_of(names)}: a rare "
+                    "level, a wide range or a term that repeats others. Do not use those estimates."
+                )
+        if self._is_too_large:
+            result.message += f" Intervals need a model of at most {MOST_VARIABLES} coefficients."
+        table = coefficient_table(self._model, result.x, errors)
+        return OptimizeResult(result, rows=None, table=table)
+
+
+def _whitened(features: Floats) -> tuple[Floats, Floats]:
+    """Rows whose second moments are the identity, and the map from their coefficients back.
+
+    Where terms repeat each other by their very form, it has fewer columns than rows.
+    """
+    sizes = np.sqrt(np.mean(features**2, axis=1, keepdims=True))
+    scaled = features / np.where(sizes > 0, sizes, 1.0) / math.sqrt(features.shape[1])
+    vectors, values, _ = np.linalg.svd(scaled, full_matrices=False)
+    kept = values > 1e-11 * values[0]
+    back = vectors[:, kept] / values[kept] / np.where(sizes > 0, sizes, 1.0)
+    return features.T @ back, back
+
+
+def _level_and_spread(model: Model) -> tuple[float, float]:
+    """A predictor to start from, and the size of the residuals there, by the ranges alone."""
+    if model.regression.loss == "logistic":
+        return 0.0, 0.4
+    if model.regression.loss == "poisson":
+        return 0.0, 1.0
+    outcome = model.values(model.roles["outcome"], model.imagined_data)
+    outcome = outcome[np.isfinite(outcome)]
+    return float(outcome.mean()), float(outcome.std()) or 1.0

@@ -1,0 +1,145 @@
+"""A study's model, and the numbers that it makes of any rows."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fedopt.objectives.tables.regression import NO_COX_UNDER_GAUSSIAN, Regression
+from fedopt.study.model.formula import Coefficient
+from fedopt.study.model.syntax import Node
+from fedopt.study.model.values import Levels, evaluate
+from fedopt.support.arrays import Floats
+
+SITE = Node("call", "site")
+"""A factor whose levels are the roster. Its column in the data has the name `str(SITE)`."""
+
+RATIOS = {"logistic": "odds ratio", "poisson": "rate ratio", "cox": "hazard ratio"}
+
+_LEAST_IMAGINED_ROWS = 512
+
+
+@dataclass(frozen=True, kw_only=True)
+class Model:
+    """`roles` has the outcome, or time and event, and any weight and offset.
+
+    `settings` is what the parties agree on, by its name in the file.
+    """
+
+    regression: Regression
+    roles: Mapping[str, Node]
+    strata: tuple[Node, ...]
+    filter: Node | None
+    coefficients: tuple[Coefficient, ...]
+    levels: Levels
+    ranges: Mapping[str, tuple[float, float]]
+    settings: Mapping[str, Any]
+
+    @property
+    def ratio(self) -> str | None:
+        """What e to the power of a coefficient is called, if the predictor is a logarithm."""
+        return RATIOS.get(self.regression.loss)
+
+    @property
+    def is_likelihood(self) -> bool:
+        return self.regression.loss not in ("huber", "quantile")
+
+    def tallies(self, standard_errors: bool) -> tuple[str, ...]:
+        """The totals for the result. The sum of squares gives the level away, so only σ asks it."""
+        squares = standard_errors and self.regression.loss == "least-squares"
+        return ("rows", "dropped", *["events"] * bool(self.ratio), *["squares"] * squares)
+
+    @property
+    def parts(self) -> list[Node]:
+        """What the coefficients multiply."""
+        return list(dict.fromkeys(part for each in self.coefficients for part, _ in each.parts))
+
+    @property
+    def has_sites(self) -> bool:
+        return SITE in self.parts
+
+    @property
+    def needed(self) -> list[str]:
+        """The columns in which a row needs a value."""
+        nodes = (*self.roles.values(), *self.parts, *self.strata)
+        return list(dict.fromkeys(name for node in nodes for name in node.columns))
+
+    @property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys([*self.needed, *(self.filter.columns if self.filter else ())]))
+
+    @property
+    def without_range(self) -> list[str]:
+        """The columns of numbers that a coefficient multiplies, and that have no range."""
+        parts = {p: None for each in self.coefficients for p, level in each.parts if level is None}
+        names = dict.fromkeys(name for part in parts for name in part.columns)
+        return [name for name in names if name not in self.ranges and name not in self.levels]
+
+    @property
+    def why_not_gaussian(self) -> str:
+        if self.regression.loss == "cox":
+            return NO_COX_UNDER_GAUSSIAN
+        outcome = [] if self.ratio else self.roles["outcome"].columns
+        lacking = [c for c in outcome if c not in self.ranges and c not in self.levels]
+        if not (lacking := lacking + self.without_range):
+            return ""
+        return (
+            f"Gaussian noise needs a public range for {', '.join(lacking)}. In the study, set "
+            f"columns.{lacking[0]}.range = [least, most], without looking at the data."
+        )
+
+    @property
+    def null(self) -> list[int]:
+        """The coefficients of the null model: the intercept, and the sites' own."""
+        return [i for i, c in enumerate(self.coefficients) if all(p == SITE for p, _ in c.parts)]
+
+    def values(self, node: Node, data: Mapping[str, Floats]) -> Floats:
+        """A factor's are its levels' indices."""
+        name = factor_name(node, self.levels)
+        return evaluate(node, data, self.levels) if name is None else data[name]
+
+    def features(self, data: Mapping[str, Floats]) -> Floats:
+        """A row for each coefficient, and a column for each row of the data."""
+        values = {part: self.values(part, data) for part in self.parts}
+        features = np.ones((len(self.coefficients), len(data[str(SITE)])))
+        with np.errstate(all="ignore"):
+            for feature, coefficient in zip(features, self.coefficients, strict=True):
+                for part, level in coefficient.parts:
+                    feature *= values[part] if level is None else values[part] == level
+        return features
+
+    @cached_property
+    def imagined_data(self) -> dict[str, Floats]:
+        """Rows spread over the declared levels and ranges, the same for everyone."""
+        count = max(_LEAST_IMAGINED_ROWS, 8 * len(self.coefficients))
+        data = {}
+        for name in (*self.columns, str(SITE)):
+            bits = np.frombuffer(hashlib.shake_128(name.encode()).digest(4 * count), "<u4")
+            share = (bits + 0.5) / 2**32
+            if name in self.levels:
+                data[name] = np.floor(share * len(self.levels[name]))
+            else:
+                low, high = self.ranges.get(name, (0.0, 1.0))
+                # Two thirds lie next to an end, as real rows often do.
+                data[name] = low + np.clip(3 * share - 1, 1e-3, 1 - 1e-3) * (high - low)
+        return data
+
+    @cached_property
+    def imagined_features(self) -> Floats:
+        """Cox's are centred, since a shift means nothing to it."""
+        features = self.features(self.imagined_data)
+        features = features[:, np.isfinite(features).all(axis=0)]
+        if self.regression.loss == "cox" and features.size:
+            features -= features.mean(axis=1, keepdims=True)
+        return features
+
+
+def factor_name(node: Node, levels: Levels) -> str | None:
+    """The column with levels that this stands for, if it does."""
+    if node.calls("factor", "as.factor", "C") and len(node.operands) == 1:
+        node = node.operands[0]
+    name = str(SITE) if node == SITE else node.text if node.kind == "name" else None
+    return name if name in levels else None
