@@ -32,7 +32,7 @@ class PowerSchedule:
 class Additive:
     """Adds one Laplace draw C·η_k to all values of a round. The answer stays exact.
 
-    This hides the level of the objective. It is not record-level privacy.
+    This blurs the level of the objective. It is not record-level privacy.
 
     Args:
         epsilon: the value-ε budget over all runs. Given alone, it sets the noise so that the budget

@@ -48,9 +48,10 @@ def test_the_digits_below_one_partys_last_are_not_the_others(tmp_path, large, st
     assert showing(sums, map(small, LINE), step) < 0.3
 
 
-@pytest.mark.parametrize("step", [0.3 * 2**-33, 2**-34])
-def test_a_weight_leaves_neither_the_values_steps_nor_the_products(tmp_path, step):
-    wiring = pair(tmp_path, lambda x: 1e6 + math.exp(x[0]), weights=((0.3, 1.0),), kind=Kind.PARETO)
+@pytest.mark.parametrize(("kind", "step"), [(np.float32, 0.3 * 2**-4), (float, 2**-34)])
+def test_a_weight_leaves_neither_the_values_steps_nor_the_products(tmp_path, kind, step):
+    terms = {"kind": Kind.PARETO, "weights": ((0.3, 1.0),)}
+    wiring = pair(tmp_path, lambda x: kind(1e6 + 99 * math.exp(x[0])), **terms)
     assert showing(exact_sum(wiring.play(LINE)), map(small, LINE), step) < 0.3
 
 

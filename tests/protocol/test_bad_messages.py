@@ -1,6 +1,7 @@
 import contextlib
 import subprocess
 import sys
+import tracemalloc
 import typing
 
 import msgpack
@@ -90,6 +91,24 @@ def test_no_message_crashes_the_coordinator_or_enters_a_sum(tmp_path_factory, da
     for name in "ab":
         wiring.hello(name)
     assert summed(wiring.coordinator.answers).tolist() == [0, 2, 18, 10]
+
+
+@pytest.mark.parametrize("terms", [b"[[1,2]]", b'[["name","x"]]', b"7", b"\xff"])
+def test_terms_that_are_no_object_are_dropped(tmp_path, terms):
+    with pytest.raises(wire.MalformedError, match="not a JSON object"):
+        pair(tmp_path).send("a", wire.Welcome(bytes(32), terms))
+
+
+def test_a_huge_welcome_is_refused_unparsed(tmp_path):
+    party = pair(tmp_path).machines["a"]
+    welcome = wire.Welcome(bytes(32), b'{"a":[' + b"[]," * 2**20 + b"0]}")
+    tracemalloc.start()
+    try:
+        with pytest.raises(DeclinedError, match="far larger"):
+            party.receive(welcome)
+        assert tracemalloc.get_traced_memory()[1] < len(welcome.terms)
+    finally:
+        tracemalloc.stop()
 
 
 def test_stale_and_duplicate_answers_are_ignored(tmp_path):
