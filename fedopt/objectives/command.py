@@ -247,5 +247,7 @@ def _parse(output: str, label: str | None) -> float:
     value = float(f"{match[1]}e{match[2] or match[3] or 0}") if match else math.nan
     if not math.isfinite(value):
         hint = "" if label else '. If text comes before the number, set label = "that text"'
+        if text.endswith("}") and not label:  # A label would read the cost and drop the rest.
+            hint = ', nor valid JSON with a "cost"'
         raise _FailedPoint(f"gave {text[-200:]!r}, which is not a finite number{hint}")
     return value

@@ -85,9 +85,10 @@ def _without_null(value: Any) -> Any:
 
 def _number(name: str, given: Any) -> Any:
     if (value := as_real(given)) is None:
+        hint = " Losses per record are for Gaussian privacy, which takes no Outcome."
         raise ObjectiveError(
-            f"an Outcome's {name} must be one real number, not this {type(given).__name__}. "
-            "Losses per record are for Gaussian privacy, which takes no Outcome."
+            f"an Outcome's {name} must be one real number, not this {type(given).__name__}."
+            + hint * (name == "cost" and isinstance(given, np.ndarray | tuple))
         )
     return np.float32(value) if _is_single(given) else value
 
