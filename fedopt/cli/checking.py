@@ -32,13 +32,21 @@ def check(
     file: Path, offline: bool, no_evaluation: bool, key: Path | None, listen: str | None
 ) -> Outcome:
     contents = Section.read(file)
-    if "variables" in contents or "coordinator" in contents:
+    if "model" in contents and not contents.sections("parties"):
+        names = load_study(file, need_keys=False, stand_ins=["NAME"]).variable_names
+        return _before_the_roster(f"{file} has these coefficients: {', '.join(names)}.", names)
+    if contents.values.keys() & {"variables", "model", "coordinator"}:
         study = load_study(file)
         steps = _check_study(file, study, key, listen, not offline, not no_evaluation)
     elif key or listen:
         raise SetupError("--key and --listen are for a study. A party's key is in its own file.")
     else:
         settings = PartyFile.read(file)
+        has_table = "table" in contents.section("objective")
+        if has_table and not Section.read(settings.study_path).sections("parties"):
+            study = load_study(settings.study_path, need_keys=False, stand_ins=[settings.name])
+            settings.load(study)
+            return _before_the_roster(f"{file} can read its table.", study.variable_names)
         study = load_study(settings.study_path)
         steps = _check_party(settings, study, not offline, not no_evaluation)
     log.info("Study fingerprint: %s", study.fingerprint)
@@ -48,6 +56,11 @@ def check(
         passed.append(step)
     text = f"{file} is ready. Study fingerprint: {study.fingerprint}"
     return Outcome(text, {"fingerprint": study.fingerprint, "passed": passed})
+
+
+def _before_the_roster(text: str, names: list[str]) -> Outcome:
+    later = "The study has no roster yet. Check again once it has."
+    return Outcome(f"{text} {later}", {"fingerprint": None, "passed": [text], "variables": names})
 
 
 def _check_study(

@@ -1,6 +1,7 @@
 """Adds to a solver's result what only the coordinator knows."""
 
 import math
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -23,7 +24,9 @@ def described(
     result.x = np.array(result.x, dtype=float)
     result.setdefault("status", int(Status.CONVERGED if result.success else Status.STALLED))
     result.setdefault("message", "The method ended.")
+    names = {f"x[{index}]": name for index, name in enumerate(study.variable_names)}
     result.update(
+        message=re.sub(r"\bx\[\d+\]", lambda at: names.get(at[0], at[0]), str(result.message)),
         fun=history.value_at(result.x),
         nfev=history.nfev,
         busiest_nfev=history.busiest_nfev,

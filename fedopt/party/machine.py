@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from fedopt.errors import StateError
+from fedopt.objectives.tables.objective import TableObjective
 from fedopt.party import budget
 from fedopt.party.answering import Answerer
 from fedopt.party.asked import read_query
@@ -19,6 +20,7 @@ from fedopt.party.quota import Quota
 from fedopt.privacy.gaussian import Gaussian
 from fedopt.privacy.masks import Keyring, Masks
 from fedopt.protocol import messages as wire
+from fedopt.protocol.losses import naming_loss
 from fedopt.protocol.messages import MalformedError, Message, Reason
 from fedopt.protocol.offers import (
     describe_awake,
@@ -122,6 +124,9 @@ class PartyMachine:
             )
         allowance = budget.run_allowance(context.party.privacy, context.ledger)
         disagreement = context.party.disagreement
+        objective = context.party.objective
+        loss = objective.declared_loss if isinstance(objective, TableObjective) else ""
+        nonce = naming_loss(context.entropy(32), loss)
         return context.ledger.open_run(
             study=context.study.name,
             fingerprint=fingerprint,
@@ -129,7 +134,7 @@ class PartyMachine:
             objective=context.objective_fingerprint,
             source=context.source_fingerprint,
             coordinator_nonce=self.nonce,
-            offer=make_offer(context.entropy(32), context.party.privacy, allowance).encode(),
+            offer=make_offer(nonce, context.party.privacy, allowance).encode(),
             contribution=context.entropy(32),
             unit=budget.unit_of(context.party.privacy),
             allowance=allowance,
