@@ -102,6 +102,7 @@ class Points:
         for row, (_, value, step) in reused.items():
             if isinstance(value, float):  # Release 1 kept no step.
                 step = step or rounding_step(value, self._context.party.rounding, value)
+            self._outcomes.note_stored(row, value)
             yield row, value, step
         rows = [row for row in is_novel if row not in reused]
         for place, returned in self._call([*map(from_bytes, rows)]):

@@ -170,6 +170,16 @@ def test_a_kill_at_any_query_changes_nothing_that_the_solver_is_told(tmp_path, k
         assert all(map(np.array_equal, again, calm))
 
 
+def test_values_that_a_new_run_reuses_still_wake_their_constraints(tmp_path):
+    federation = trio(capped, folder=tmp_path)
+    play(federation, BEYOND, INSIDE)
+    (tmp_path / "journal.sqlite").unlink()
+    federation.seed += 1
+    _, [told] = play(federation, BEYOND[[0, 1]])
+    assert len(federation.calls["a"]) == 5 + 1  # One point confirms the others.
+    assert_scaled(told.inequalities[0], BEYOND[:2, 0] - 1)
+
+
 @pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
 @pytest.mark.parametrize(("miss", "holds"), [(1e-10, True), (1e-4, False)])
 @pytest.mark.parametrize("kind", ["inequalities", "equalities"])
