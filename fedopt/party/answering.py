@@ -158,7 +158,8 @@ class Answerer:
         own = self._own_rows.part(asked, known, self._outcomes.counts)
         lanes = [*values, *shares, *own.cells]
         has_failures = None in lanes
-        packed = ring.pack(lanes, self._context.entropy, sunk=has_failures and _any_sunk(known))
+        sunk = has_failures and not self._is_gaussian and _any_sunk(known)
+        packed = ring.pack(lanes, self._context.entropy, sunk=sunk)
         return with_own(packed, own.rows, own.calls), has_failures
 
     def _draw_factor(self, query: Query, digest: bytes) -> tuple[float, bool]:

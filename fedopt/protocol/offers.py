@@ -19,7 +19,7 @@ _LAYOUT = struct.Struct("<32sB??dd")
 _DWARFING = 100
 OFFER_BYTES = _LAYOUT.size
 VALUE_EPSILON_NOTICE = (
-    "Value-epsilon hides the level of an objective; it is not record-level privacy."
+    "Value-epsilon only blurs the level of an objective; it is not record-level privacy."
 )
 
 
@@ -138,6 +138,8 @@ def describe_protection(study: Study, offers: Sequence[Offer]) -> list[str]:
         )
     if any_with(Noise.ADDITIVE, offers) or any_with(Noise.MIXED, offers):
         lines.append(VALUE_EPSILON_NOTICE)
+    if any(offer.either_or for offer in offers):
+        lines.append("Under either_or, the rounds without a shift can show the level exactly.")
     return lines
 
 

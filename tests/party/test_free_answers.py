@@ -9,7 +9,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from wiring import POINTS, Wiring
+from wiring import POINTS, Wiring, summed
 
 import fedopt
 from fedopt.party import ledger as ledger_module
@@ -257,3 +257,10 @@ def test_a_party_that_accepts_such_weights_is_told_what_they_show(tmp_path):
     parties = [fedopt.Party(name, bowl) for name in "abc"]
     wiring = Wiring(tmp_path, parties, kind=Kind.PARETO, weights=((1e-300, 1, 1e-300),))
     assert "Stage 1 weighs b so heavily" in " ".join(wiring.machines["b"].protection)
+
+
+def test_a_gaussian_party_answers_where_f_has_failed(tmp_path):
+    parties = [fedopt.Party("a", records, GAUSSIAN), fedopt.Party("b", bowl, fedopt.Mixed())]
+    public = [0, np.nan, 0, 0]
+    told = summed(Wiring(tmp_path, parties).play(public=public, share=0.1), public)
+    assert np.isnan(told).tolist() == [False, True, False, False]
