@@ -11,7 +11,8 @@ from fedopt.cli.terminal import Outcome
 from fedopt.deployment import default_journal
 from fedopt.party.budget import describe_budget, statement
 from fedopt.party.file import PartyFile
-from fedopt.party.ledger import RHO, VALUE_EPSILON, Ledger, Run
+from fedopt.party.ledger import RHO, VALUE_EPSILON, Ledger
+from fedopt.party.ledger_format import Run
 from fedopt.privacy.gaussian import Gaussian
 from fedopt.protocol.offers import VALUE_EPSILON_NOTICE
 from fedopt.protocol.rows import numbers

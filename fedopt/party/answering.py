@@ -8,7 +8,7 @@ from fedopt.games.cooperation import BARGAINING_STAGES
 from fedopt.party import budget
 from fedopt.party.asked import Asked
 from fedopt.party.context import PartyContext
-from fedopt.party.ledger import Charge, Draw, Run
+from fedopt.party.ledger_format import Charge, Draw, Run
 from fedopt.party.model_guard import check_model_round
 from fedopt.party.outcomes import Outcomes, breaches
 from fedopt.party.own_rows import OwnRows

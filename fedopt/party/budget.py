@@ -4,7 +4,8 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from fedopt.party.ledger import RHO, UNPROTECTED, VALUE_EPSILON, Charge, Ledger, Run
+from fedopt.party.ledger import RHO, UNPROTECTED, VALUE_EPSILON, Ledger
+from fedopt.party.ledger_format import Charge, Run
 from fedopt.privacy import ring
 from fedopt.privacy.entropy import Entropy, discrete_laplace
 from fedopt.privacy.gaussian import Gaussian

@@ -7,7 +7,7 @@ import numpy as np
 from fedopt.errors import ObjectiveError, SetupError, StateError
 from fedopt.objectives.identity import is_same_value
 from fedopt.party.context import PartyContext
-from fedopt.party.ledger import Evaluation, Run
+from fedopt.party.ledger_format import Evaluation, Run
 from fedopt.party.outcomes import Outcomes, Parts
 from fedopt.protocol.offers import make_offer, read_offers
 from fedopt.protocol.rows import from_bytes

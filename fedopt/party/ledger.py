@@ -7,11 +7,10 @@ covered by a reservation, synced ahead of them, that is forfeited if the machine
 import math
 import time
 import zlib
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from fedopt.party.ledger_format import FORMAT
+from fedopt.party.ledger_format import FORMAT, Charge, Draw, Evaluation, Run
 from fedopt.privacy.ring import LARGEST_VALUE
 from fedopt.support.database import Database, Statement
 
@@ -36,63 +35,6 @@ _SOUND_POINTS = (
 )
 _RESERVED = "run, last_round, ceiling, points, boot"
 _RELEASE: Statement = ("DELETE FROM reservation", ())
-
-
-@dataclass
-class Run:
-    """One run as the party knows it. `allowance` is the ρ that a Gaussian run may spend.
-
-    `basis` is the study's fingerprint without its limits, and `source` the objective's code's.
-    """
-
-    id: int
-    started: float
-    study: str
-    fingerprint: str
-    objective: str
-    coordinator_nonce: bytes
-    offer: bytes
-    contribution: bytes
-    unit: str
-    allowance: float
-    abandoned: bool
-    status: int | None
-    x: bytes | None
-    disagreement: float | None
-    basis: str | None
-    source: str | None
-    evaluations: int
-    spent: float
-    rounds: int
-    last_round: int
-
-
-class Evaluation(NamedTuple):
-    """`step` is the width of the value's dither."""
-
-    order: int
-    value: Any
-    step: float
-
-
-class Draw(NamedTuple):
-    """Enough to give an answer again: its fixed-point η and its 1 + γ, or else its lanes.
-
-    `lanes_digest` shows whether the lanes made again from the first two are those that were sent.
-    """
-
-    shift: int = 0
-    factor: float = 1.0
-    lanes: bytes | None = None
-    lanes_digest: bytes | None = None
-
-
-class Charge(NamedTuple):
-    """An answer's cost, its Laplace scale, and the budget that was left before it."""
-
-    cost: float = 0.0
-    scale: float = 0.0
-    left: float = math.inf
 
 
 class _Reservation(NamedTuple):

@@ -1,8 +1,12 @@
-"""The ledger's tables, and how a file of an earlier format gets them.
+"""The ledger's tables, their rows, and how a file of an earlier format gets them.
 
 Under Gaussian a point's `value` is empty. Its units' losses are in `losses` until the round is
 answered: a table of their own, because only emptying a whole table leaves no trace of its rows.
 """
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 from fedopt.support.database import Format
 
@@ -46,3 +50,60 @@ FORMAT = Format(
         """
     },
 )
+
+
+@dataclass
+class Run:
+    """One run as the party knows it. `allowance` is the ρ that a Gaussian run may spend.
+
+    `basis` is the study's fingerprint without its limits, and `source` the objective's code's.
+    """
+
+    id: int
+    started: float
+    study: str
+    fingerprint: str
+    objective: str
+    coordinator_nonce: bytes
+    offer: bytes
+    contribution: bytes
+    unit: str
+    allowance: float
+    abandoned: bool
+    status: int | None
+    x: bytes | None
+    disagreement: float | None
+    basis: str | None
+    source: str | None
+    evaluations: int
+    spent: float
+    rounds: int
+    last_round: int
+
+
+class Evaluation(NamedTuple):
+    """`step` is the width of the value's dither."""
+
+    order: int
+    value: Any
+    step: float
+
+
+class Draw(NamedTuple):
+    """Enough to give an answer again: its fixed-point η and its 1 + γ, or else its lanes.
+
+    `lanes_digest` shows whether the lanes made again from the first two are those that were sent.
+    """
+
+    shift: int = 0
+    factor: float = 1.0
+    lanes: bytes | None = None
+    lanes_digest: bytes | None = None
+
+
+class Charge(NamedTuple):
+    """An answer's cost, its Laplace scale, and the budget that was left before it."""
+
+    cost: float = 0.0
+    scale: float = 0.0
+    left: float = math.inf

@@ -13,7 +13,8 @@ from fedopt.party.asked import read_query
 from fedopt.party.consent import DeclinedError, check_fit, check_shared_noise, check_terms
 from fedopt.party.context import PartyContext
 from fedopt.party.earlier import changed
-from fedopt.party.ledger import RHO, Run
+from fedopt.party.ledger import RHO
+from fedopt.party.ledger_format import Run
 from fedopt.party.outcomes import breaches
 from fedopt.party.padding import padded
 from fedopt.party.quota import Quota

@@ -14,7 +14,7 @@ from fedopt.errors import ObjectiveError, SetupError
 from fedopt.objectives.evaluation import read_value
 from fedopt.objectives.outcome import Outcome, cost_of
 from fedopt.party.context import PartyContext
-from fedopt.party.ledger import Run
+from fedopt.party.ledger_format import Run
 from fedopt.privacy.dither import Dither, rounding_step
 from fedopt.privacy.ring import LARGEST_VALUE, to_float
 from fedopt.protocol.rows import from_bytes, to_bytes

@@ -12,7 +12,8 @@ from fedopt.objectives.outcome import Outcome, cost_of
 from fedopt.party.consent import answering_region, check_inside
 from fedopt.party.context import PartyContext
 from fedopt.party.earlier import EarlierValues
-from fedopt.party.ledger import RHO, Evaluation, Run
+from fedopt.party.ledger import RHO
+from fedopt.party.ledger_format import Evaluation, Run
 from fedopt.party.outages import Outages
 from fedopt.party.outcomes import Outcomes, Parts
 from fedopt.party.quota import Quota

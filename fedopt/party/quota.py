@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from fedopt.games.cooperation import BARGAINING_STAGES
 from fedopt.party.consent import DeclinedError
 from fedopt.party.context import PartyContext
-from fedopt.party.ledger import Run
+from fedopt.party.ledger_format import Run
 from fedopt.protocol.messages import Reason
 from fedopt.solver.full.counts import FULL, default_maxfev_in_full_rounds
 from fedopt.solver.options import default_maxfev
