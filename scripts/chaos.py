@@ -1,6 +1,6 @@
 """Kills the coordinator and the parties at random, and checks that each run ends as if calm.
 
-python scripts/chaos.py --kills 200 --seed 1
+python scripts/chaos.py --kills 200 --seed 1 [--studies uses model]
 """
 
 import argparse
@@ -10,18 +10,74 @@ import tempfile
 import time
 from pathlib import Path
 
+import numpy as np
 from lab import COORDINATOR, Lab, wait_until
 
+from fedopt.support.batching import SECONDS as BATCH_SECONDS
+
 VALLEY = "100 * (x[{i} + 1] - x[{i}] ** 2) ** 2 + (1 - x[{i}]) ** 2"
-KILLS_PER_RUN = 20
+START = [-1.2, 1, -1.2, 1]
+PUBLIC = "note(x)\nreturn 0.01 * x @ x"
+PAUSE_SECONDS = 0.002
+MOST_KILLS_PER_RUN = 20
 
 
-def make_lab(folder):
+def timed(value):
+    return f"time.sleep({PAUSE_SECONDS})\nvalue = {value}\nnote(x)\nreturn value"
+
+
+def make_lab(folder, study=""):
+    objectives = {f"p{i}": timed(VALLEY.format(i=i)) for i in range(3)}
+    return Lab(folder, objectives, START, public=PUBLIC, study=study)
+
+
+def full_rounds_lab(folder):
+    return make_lab(folder, '[solver]\nbatch = "full"\nstandard_errors = true')
+
+
+def uses_lab(folder):
+    objectives = {f"p{i}": timed(VALLEY.format(i=0)) for i in range(3)}
+    lab = Lab(folder, objectives, START, public=PUBLIC, party="policy.require_masking = false")
+    for name in lab.names:
+        for i in range(3):
+            lab.edit(name, "study.toml", f'"p{i}"', f'"p{i}"\nuses = ["x{i}", "x{i + 1}"]')
+    return lab
+
+
+def constraints_lab(folder):
+    """An inequality that wakes on the way, one that never does, an equality and a total."""
+    own = ["inequalities=[x[0] - 0.5, x[1] - 50]", "equalities=[x[3] - x[2] ** 2 - 0.01]", ""]
     objectives = {
-        f"p{i}": f"time.sleep(0.002)\nvalue = {VALLEY.format(i=i)}\nnote(x)\nreturn value"
+        f"p{i}": "from fedopt import Outcome\n"
+        + timed(f"Outcome({VALLEY.format(i=i)}, totals={{'load': x[{i}] ** 2}}, {own[i]})")
         for i in range(3)
     }
-    return Lab(folder, objectives, [-1.2, 1, -1.2, 1], public="note(x)\nreturn 0.01 * x @ x")
+    return Lab(folder, objectives, START, study='[[constraints]]\ntotal = "load"\nupper = 4')
+
+
+def model_lab(folder):
+    lab = Lab(folder, dict.fromkeys(["p0", "p1", "p2"], ""), [])
+    model = '[model]\nformula = "sick ~ age * sex"\nloss = "logistic"\n'
+    model += 'columns.sex.levels = ["F", "M"]\ncolumns.age.range = [18, 100]'
+    for name in lab.names:
+        lab.edit(name, "study.toml", "[variables]", model)
+    chance = np.random.default_rng(0)
+    for name in lab.parties:
+        age, male = chance.integers(18, 100, 5000), chance.integers(0, 2, 5000)
+        sick = chance.logistic(0.04 * age + 0.5 * male - 3) > 0
+        rows = [f"{s:d},{a},{'FM'[m]}" for s, a, m in zip(sick, age, male, strict=True)]
+        lab.path(name, "rows.csv").write_text("\n".join(["sick,age,sex", *rows]))
+        lab.edit(name, "party.toml", 'function = "cost.py:cost"', 'table = "rows.csv"')
+    return lab
+
+
+STUDIES = {
+    "plain": make_lab,
+    "full": full_rounds_lab,
+    "uses": uses_lab,
+    "constraints": constraints_lab,
+    "model": model_lab,
+}
 
 
 def outcome(lab):
@@ -32,7 +88,8 @@ def outcome(lab):
         name: [(run["state"], run["rounds"], run["spent"], run["answered"]) for run in runs]
         for name, runs in books.items()
     }
-    return {"x": result["x"], "nfev": result["nfev"], "rounds": result["rounds"], **ledgers}
+    points = {name: set(lab.evaluated(name)) for name in lab.names}
+    return {"result": result, "ledgers": ledgers, "points": points}
 
 
 def disturbed_run(lab, kills, rounds, chance):
@@ -52,25 +109,28 @@ def disturbed_run(lab, kills, rounds, chance):
     return killed
 
 
-def check(folder, kills, seed):
+def check(folder, kills, seed, study="plain"):
     """Returns the number of disturbed runs, and of evaluations that a kill cut short."""
     chance = random.Random(seed)
-    with make_lab(folder / "calm") as calm:
+    with STUDIES[study](folder / "calm") as calm:
         calm.start_all()
-        expected = outcome(calm)
-    batches = [min(KILLS_PER_RUN, kills - done) for done in range(0, kills, KILLS_PER_RUN)]
+        expected, rounds = outcome(calm), calm.rounds()
+    # In a short run, more kills would only hit processes that are still starting.
+    per_run = min(MOST_KILLS_PER_RUN, rounds + 2)
+    batches = [min(per_run, kills - done) for done in range(0, kills, per_run)]
     cut_short = 0
     for number, batch in enumerate(batches):
-        with make_lab(folder / f"run{number}") as lab:
+        with STUDIES[study](folder / f"run{number}") as lab:
             lab.take_keys(calm)
-            killed = disturbed_run(lab, batch, expected["rounds"], chance)
-            assert outcome(lab) == expected, f"run {number} ended differently"
-            for name in lab.names:
-                points = lab.evaluated(name)
-                # A kill can fall between the objective's note and the commit of its value.
-                assert len(points) - len(set(points)) <= killed[name], f"{name} repeated points"
-                assert len(set(points)) == expected["nfev"]
-                cut_short += len(points) - len(set(points))
+            killed = disturbed_run(lab, batch, rounds, chance)
+            for part, found in outcome(lab).items():
+                assert found == expected[part], f"{study}, run {number}: other {part}"
+            for name in lab.parties:
+                repeats = len(lab.evaluated(name)) - len(expected["points"][name])
+                # Quick evaluations share a commit, and a kill can fall just before it.
+                most = killed[name] * (1 + BATCH_SECONDS / PAUSE_SECONDS)
+                assert repeats <= most, f"{study}, run {number}: {name} repeated {repeats} points"
+                cut_short += repeats
     return len(batches), cut_short
 
 
@@ -78,11 +138,17 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--kills", type=int, default=200)
     parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--studies", nargs="+", choices=STUDIES, default=[*STUDIES])
     arguments = parser.parse_args()
-    with tempfile.TemporaryDirectory() as folder:
-        runs, cut_short = check(Path(folder), arguments.kills, arguments.seed)
-    print(f"{arguments.kills} kills in {runs} runs: every x and every ledger as undisturbed.")
-    print(f"{cut_short} evaluations were killed before their value was stored, and were redone.")
+    for place, study in enumerate(arguments.studies):
+        kills = len(range(place, arguments.kills, len(arguments.studies)))
+        with tempfile.TemporaryDirectory() as folder:
+            runs, cut_short = check(Path(folder), kills, arguments.seed, study)
+        print(
+            f"{study}: {kills} kills in {runs} runs, every result and ledger as undisturbed. "
+            f"{cut_short} evaluations were killed before they were stored, and were redone.",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

@@ -33,7 +33,7 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         venv.create(folder, with_pip=True)
         tools = Path(folder, "Scripts" if sys.platform == "win32" else "bin")
-        install = [tools / "python", "-m", "pip", "install", "-q", "--no-compile", "-e", ROOT]
+        install = [tools / "python", "-m", "pip", "install", "-q", "--no-compile", ROOT]
         subprocess.run([*install, *requirements(arguments.newest.split(","))], check=True)
         settings = os.environ | {"PATH": f"{tools}{os.pathsep}{os.environ['PATH']}"}
         command = [tools / "python", "-m", "pytest", "-q", *for_pytest]

@@ -68,10 +68,11 @@ def drop(name, percent):
 
 
 def check(folder, partition_seconds, loss_percent):
-    with make_lab(folder / "calm") as lab:
-        lab.start_all()
-        expected = lab.finish()
+    with make_lab(folder / "calm") as calm:
+        calm.start_all()
+        expected = calm.finish()
     with make_lab(folder / "apart") as lab, network(lab.parties):
+        lab.take_keys(calm)
         for name in lab.names:
             lab.edit(name, "study.toml", lab.address, ADDRESS)
             drop(name, loss_percent)

@@ -11,6 +11,8 @@ from pathlib import Path
 import numpy as np
 from lab import COORDINATOR, HOLDING, Lab, wait_until
 
+from fedopt.coordinator.journal import read_journal
+
 ROOT = Path(__file__).resolve().parent.parent
 RELEASE = "9b81dcb"
 VALLEY = {
@@ -61,18 +63,56 @@ def side_by_side(old, title, on_old):
         check(f"{title}; on release 1: {', '.join(on_old)}", lab, *answer)
 
 
+def stop_midway(lab, old, is_time):
+    start(lab, old, lab.names)
+    wait_until(is_time)
+    lab.path("north", "hold").touch()
+    wait_until(lab.path("north", "held").exists)
+    for name in lab.names:
+        lab.kill(name)
+    lab.path("north", "hold").unlink()
+
+
 def resumed(old, staying_old):
     with tempfile.TemporaryDirectory() as folder, Lab(folder, VALLEY, [-1.2, 1]) as lab:
-        start(lab, old, lab.names)
-        wait_until(lambda: lab.rounds() > 10)
-        lab.path("north", "hold").touch()
-        wait_until(lab.path("north", "held").exists)
-        for name in lab.names:
-            lab.kill(name)
-        lab.path("north", "hold").unlink()
+        stop_midway(lab, old, lambda: lab.rounds() > 10)
         start(lab, old, staying_old)
         check(f"resumed; still on release 1: {', '.join(staying_old) or 'none'}", lab, [1, 1], 1e-4)
         assert len(set(lab.evaluated("north"))) == len(lab.evaluated("north"))
+
+
+def continued(old, staying_old):
+    """A stopped run keeps its count, and goes on once maxfev is raised."""
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        Lab(folder, VALLEY, [-1.2, 1], study="[solver]\nmaxfev = 60") as lab,
+    ):
+        stop_midway(lab, old, lambda: lab.rounds() > 20)
+        start(lab, old, staying_old)
+        ended, *_ = map(lab.wait, lab.names)
+        assert all(lab.wait(name).code == 0 for name in lab.parties)
+        assert 55 <= ended.data["nfev"] <= 60, ended
+        for name in lab.names:
+            lab.edit(name, "study.toml", "maxfev = 60", "maxfev = 600")
+        start(lab, old, staying_old)
+        check(f"continued; on release 1: {', '.join(staying_old) or 'none'}", lab, [1, 1], 1e-4)
+
+
+def resumed_sweep(old):
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        Lab(folder, VALLEY, [-1.2, 1], top=SWEEP, public="return 0.1 * x @ x") as lab,
+    ):
+        stop_midway(lab, old, lambda: lab.rounds() and has_begun_again(read_journal(lab.journal)))
+        start(lab, old, [])
+        assert lab.finish()["success"]
+        front = read_journal(lab.journal).facts.restart["progress"]["front"]
+        assert [has_converged for _, has_converged in front] == [True, False]
+        print("ok: a resumed sweep keeps its first stage", flush=True)
+
+
+def has_begun_again(journal):
+    return (journal.radius[1:-1] > 1000 * journal.radius[:-2]).any()
 
 
 def main():
@@ -83,6 +123,9 @@ def main():
             side_by_side(old, title, [COORDINATOR])
         for staying_old in ([], ["south"], [COORDINATOR]):
             resumed(old, staying_old)
+        for staying_old in ([], ["south"]):
+            continued(old, staying_old)
+        resumed_sweep(old)
 
 
 if __name__ == "__main__":
