@@ -12,6 +12,8 @@ def read_numbers(name: str, value: Any) -> Floats:
     """A fresh float array, or an error that names the argument."""
     try:
         if value is not None and not np.iscomplexobj(value):
+            if isinstance(value, np.ma.MaskedArray):
+                value = np.where(value.mask, np.nan, value.data)
             return np.array(value, dtype=float)
     except (TypeError, ValueError, OverflowError):
         pass

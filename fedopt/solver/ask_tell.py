@@ -12,6 +12,7 @@ from fedopt.solver.options import Options
 from fedopt.solver.parts.driver import Driver, Round
 from fedopt.solver.parts.method import Method
 from fedopt.solver.parts.threads import one_blas_thread
+from fedopt.solver.parts.verdict import Verdict
 from fedopt.support.arrays import Floats, Indices
 
 # A value this large stands for infinity: above, a failed point; below, no minimum.
@@ -41,6 +42,7 @@ class Minimiser(Driver[Status]):
         self._options, self._run = options, method
         self._x, self._fun = self._options.x0[self._options.free], math.nan
         self._last_values: Floats = np.zeros(0)
+        self._last_points = self._x[None][:0]
         self._values_are_steady: bool | None = None
         super().__init__(self._run.rounds(), self._options.x0, self._options.free)
 
@@ -52,12 +54,17 @@ class Minimiser(Driver[Status]):
     def result(self) -> OptimizeResult:
         """The best point so far. `fun` is NaN unless repeated points kept their values."""
         status = Status.RUNNING if self._outcome is None else self._outcome
+        message, accuracy = MESSAGES[status], np.where(self._options.free, math.nan, 0.0)
+        if verdict := verdict_of(self):
+            message = verdict.message(np.flatnonzero(self._options.free))
+            accuracy[self._options.free] = verdict.accuracy
         return OptimizeResult(
             x=self._in_full(self._x),
             fun=self._fun if self._values_are_steady else math.nan,
             success=status is Status.CONVERGED,
             status=int(status),
-            message=MESSAGES[status],
+            message=message,
+            accuracy=accuracy,
             nfev=self._nfev,
             rounds=self._rounds,
             nit=self._run.iterations,
@@ -82,8 +89,9 @@ class Minimiser(Driver[Status]):
 
     def _keep(self, answer: Floats) -> None:
         """The method's own choice among the last round's points, which rounding may not favour."""
-        row = (self._round.points == answer).all(axis=1).argmax()
-        self._x, self._fun = answer, float(self._last_values[row])
+        rows = (self._last_points == answer).all(axis=1)
+        for value in self._last_values[rows]:
+            self._x, self._fun = answer, self._fun if math.isnan(value) else float(value)
 
     def _pose(self, wanted: Round) -> None:
         affordable = len(wanted.repeated) + self._options.maxfev - self._nfev
@@ -100,7 +108,7 @@ class Minimiser(Driver[Status]):
             self._values_are_steady = told[: len(repeated)].tobytes() == (
                 self._last_values[repeated].tobytes()
             )
-        self._last_values = told
+        self._last_points, self._last_values = self._round.points, told
         best = told.argmin()
         if math.isnan(told[best]):
             if np.isnan(told).all():
@@ -128,6 +136,7 @@ class DFOp(Minimiser):
         npt: A fixed size for the interpolation set. By default it starts at 2n+1 and grows.
         batch: The most new points in a round, after the first. "full" puts a whole stencil in
             each, for as few rounds as Newton's method takes.
+        ftol: Ends the run when what is left to gain is this share of what it has gained.
         scale: The size of each variable, or one size for all.
         plain: Runs the paper's algorithm, which learns no scaling and keeps 2n+1 points.
     """
@@ -144,6 +153,7 @@ class DFOp(Minimiser):
         batch: int | str = 1,
         scale: Any = None,
         plain: bool = False,
+        ftol: float | None = None,
     ) -> None:
         chosen = choose_method(
             x0,
@@ -156,8 +166,15 @@ class DFOp(Minimiser):
             batch=batch,
             scale=scale,
             plain=plain,
+            ftol=ftol,
         )
         super().__init__(*chosen)
+
+
+def verdict_of(solver: Minimiser) -> Verdict | None:
+    """What the check found, if that ended the run. It covers the free variables only."""
+    verdict = solver._run.verdict
+    return verdict if verdict is not None and verdict.status is solver._outcome else None
 
 
 def told_at_best(solver: Minimiser) -> float:

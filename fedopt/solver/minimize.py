@@ -1,5 +1,8 @@
 """DFOp for an ordinary function, alone or as a `method=` of `scipy.optimize.minimize`."""
 
+import contextlib
+import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -10,15 +13,11 @@ from fedopt.errors import SetupError
 from fedopt.solver.ask_tell import MESSAGES, DFOp, repeated_rows, told_at_best
 from fedopt.solver.callbacks import adapt_callback
 from fedopt.solver.interface import Status
+from fedopt.solver.options import read_count
 from fedopt.support.arrays import Floats, as_real
 
-# SciPy passes these to every method, empty if the caller gave none.
-_SCIPY_ARGUMENTS = {
-    "jac": "fedopt uses no derivatives",
-    "hess": "fedopt uses no derivatives",
-    "hessp": "fedopt uses no derivatives",
-    "constraints": "fedopt supports bounds only",
-}
+_DERIVATIVES = ("jac", "hess", "hessp")
+_MAXITER = "Stopped before converging: maxiter is spent. An iteration tries one point, so raise it."
 
 
 def minimize(
@@ -31,10 +30,12 @@ def minimize(
     rhoend: float | None = None,
     maxfev: int | None = None,
     npt: int | None = None,
-    batch: int | str = 1,
+    batch: int | str | None = 1,
     scale: Any = None,
-    plain: bool = False,
+    plain: bool | None = False,
     tol: float | None = None,
+    ftol: float | None = None,
+    maxiter: int | None = None,
     callback: Callable[..., Any] | None = None,
     **unsupported: Any,
 ) -> OptimizeResult:
@@ -42,7 +43,10 @@ def minimize(
 
     `tol` is SciPy's name for `rhoend`, which wins if both are given. `callback` is called after
     each round, as `callback(xk)` or `callback(intermediate_result)`, and may raise StopIteration
-    to end the run. The other options are those of `DFOp`.
+    to end the run. `maxiter` limits `nit`. The other options are those of `DFOp`.
+
+    An exception from `fun` or `callback`, or Ctrl-C, passes through with the best point so far as
+    its attribute `result`.
     """
     _refuse(unsupported)
     if not callable(fun):
@@ -56,22 +60,50 @@ def minimize(
         rhoend=tol if rhoend is None else rhoend,
         maxfev=maxfev,
         npt=npt,
-        batch=batch,
+        batch=1 if batch is None else batch,
         scale=scale,
-        plain=plain,
+        plain=False if plain is None else plain,
+        ftol=ftol,
     )
+    most_iterations = math.inf if maxiter is None else read_count("maxiter", maxiter)
     values: Floats = np.zeros(0)
-    while not solver.done:
-        known = values[repeated_rows(solver)]
-        fresh = [_read_value(fun(x.copy(), *extra)) for x in solver.ask()[len(known) :]]
-        values = np.concatenate((known, fresh))
-        solver.tell(values)
-        if callback is not None:
-            try:
-                report(_result(solver))
-            except StopIteration:
-                return _stopped(_result(solver))
+    fresh: list[tuple[float, Floats]] = []
+    try:
+        while not solver.done:
+            known = values[repeated_rows(solver)]
+            for x in solver.ask()[len(known) :]:
+                fresh.append((_read_value(fun(x.copy(), *extra)), x))
+            values = np.concatenate((known, [value for value, _ in fresh]))
+            solver.tell(values)
+            fresh.clear()
+            if callback is not None and _asks_to_stop(report, _result(solver)):
+                return _stopped(solver, Status.CALLBACK, MESSAGES[Status.CALLBACK])
+            if maxiter is not None and not solver.done and _result(solver).nit > most_iterations:
+                return _stopped(solver, Status.MAXFEV, _MAXITER, nit=int(most_iterations))
+    except BaseException as error:
+        _attach_best(error, solver, fresh)
+        raise
     return _result(solver)
+
+
+def _asks_to_stop(report: Callable[[OptimizeResult], None], result: OptimizeResult) -> bool:
+    try:
+        report(result)
+    except StopIteration:
+        return True
+    return False
+
+
+def _attach_best(error: BaseException, solver: DFOp, fresh: list[tuple[float, Floats]]) -> None:
+    """`fresh` are the values and points of the round that was cut short."""
+    result = _stopped(solver, Status.CALLBACK, f"Stopped by {type(error).__name__}.")
+    result.nfev += len(fresh)
+    for value, x in fresh:
+        if math.isfinite(value) and not value >= result.fun:
+            result.x, result.fun = x, value
+    with contextlib.suppress(AttributeError):  # Its class may not take one.
+        error.result = result  # type: ignore[attr-defined]
+        error.add_note(f"The best point so far is in this exception's `result`: x = {result.x}.")
 
 
 def _result(solver: DFOp) -> OptimizeResult:
@@ -81,8 +113,9 @@ def _result(solver: DFOp) -> OptimizeResult:
     return result
 
 
-def _stopped(result: OptimizeResult) -> OptimizeResult:
-    result.update(success=False, status=int(Status.CALLBACK), message=MESSAGES[Status.CALLBACK])
+def _stopped(solver: DFOp, status: Status, message: str, **more: Any) -> OptimizeResult:
+    result = _result(solver)
+    result.update(success=False, status=int(status), message=message, **more)
     return result
 
 
@@ -93,12 +126,18 @@ def _read_value(value: Any) -> float:
 
 
 def _refuse(options: dict[str, Any]) -> None:
+    """SciPy, and libraries that call it, pass these to every method."""
     for name, value in options.items():
-        if name not in _SCIPY_ARGUMENTS:
+        is_empty = value is None or (isinstance(value, list | tuple) and not value)
+        if is_empty or name == "disp" or (name in _DERIVATIVES and value is False):
+            continue
+        if name in _DERIVATIVES:
+            message = f"fedopt does not use derivatives, so {name} is ignored."
+            warnings.warn(message, RuntimeWarning, stacklevel=3)
+        elif name == "constraints":
+            raise SetupError("constraints is not supported: fedopt takes bounds only.")
+        else:
             raise SetupError(
                 f"The option {name!r} is not supported. The options are args, bounds, rhobeg, "
-                "rhoend, tol, maxfev, npt, batch, scale, plain and callback."
+                "rhoend, tol, ftol, maxfev, maxiter, npt, batch, scale, plain and callback."
             )
-        is_empty = value is None or (isinstance(value, list | tuple) and not value)
-        if not is_empty:
-            raise SetupError(f"{name} is not supported: {_SCIPY_ARGUMENTS[name]}. Leave it out.")

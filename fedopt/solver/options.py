@@ -41,6 +41,12 @@ class Options:
     max_npt: int
     batch: int
     plain: bool
+    ftol: float  # The run may end when this share of its gain is left to gain.
+
+    def tolerances(self, x: Floats) -> Floats:
+        """The last steps, for a run that ends at x."""
+        relative = max(self.relative_last_step, 8 * RESOLUTION * math.sqrt(len(x)))
+        return np.maximum(self.last_steps, relative * np.abs(x))
 
 
 def read_options(
@@ -54,6 +60,7 @@ def read_options(
     batch: int = 1,
     scale: Any = None,
     plain: bool = False,
+    ftol: float | None = None,
 ) -> Options:
     start, lower, upper = read_start_and_bounds(x0, bounds)
     if not isinstance(plain, bool | np.bool_):
@@ -66,7 +73,7 @@ def read_options(
     first_steps = np.maximum(first * sizes, 8 * RESOLUTION * np.abs(start))
     first_steps = np.minimum(first_steps, 0.4 * upper - 0.4 * lower)
     last_steps = last * (np.minimum(units, first_steps / first) if rhoend is None else units)
-    most_new = _read_count("batch", batch)
+    most_new = read_count("batch", batch)
     room = MAX_POINTS_PER_ROUND - most_new  # For the kept points.
     first_npt, min_npt, max_npt = _read_npt(npt, start.size, int(free.sum()), plain, room)
     return Options(
@@ -79,7 +86,7 @@ def read_options(
         rhobeg=first,
         last_steps=last_steps[free],
         relative_last_step=1e-3 * last if guessed and rhoend is None else 0.0,
-        maxfev=_read_count(
+        maxfev=read_count(
             "maxfev", default_maxfev(start.size, first_npt) if maxfev is None else maxfev
         ),
         first_npt=first_npt,
@@ -87,6 +94,7 @@ def read_options(
         max_npt=max_npt,
         batch=most_new,
         plain=bool(plain),
+        ftol=_read_ftol(ftol),
     )
 
 
@@ -107,6 +115,14 @@ def _read_radii(rhobeg: Any, rhoend: Any, plain: bool) -> tuple[float, float]:
     return first, last
 
 
+def _read_ftol(ftol: Any) -> float:
+    if ftol is None:
+        return 0.0
+    if isinstance(ftol, bool) or not isinstance(ftol, Real) or not 0 <= float(ftol) < 1:
+        raise SetupError(f"ftol is a share of the gain, from 0 to below 1, not {ftol!r}. Try 1e-6.")
+    return float(ftol)
+
+
 def _read_npt(npt: Any, size: int, free: int, plain: bool, room: int) -> tuple[int, int, int]:
     """How many points the interpolation set starts with, may shrink to, and may grow to."""
     first, full = 2 * free + 1, _full_quadratic(free)
@@ -115,7 +131,7 @@ def _read_npt(npt: Any, size: int, free: int, plain: bool, room: int) -> tuple[i
     if npt is None:
         fewest = full if full <= CHEAP_NPT else math.ceil(1.7 * free) + 1
         return first, fewest, min(full, POINTS_PER_VARIABLE * (free + 1), max(room, first))
-    count = _read_count("npt", npt)
+    count = read_count("npt", npt)
     if not size + 2 <= count <= _full_quadratic(size):
         raise SetupError(
             f"npt must be from {size + 2} to {_full_quadratic(size)} for {size} variables, "
@@ -145,7 +161,7 @@ def _read_positive(name: str, value: Any) -> float:
     return float(value)
 
 
-def _read_count(name: str, value: Any) -> int:
+def read_count(name: str, value: Any) -> int:
     is_number = isinstance(value, Real) and not isinstance(value, bool)
     if not is_number or not float(value).is_integer() or value < 1:
         raise SetupError(f"{name} must be a whole number, 1 or more, not {value!r}.")

@@ -15,6 +15,8 @@ def as_real(returned: Any) -> float | None:
     """What an objective returned, as a float; None if it is not one real number."""
     if isinstance(returned, float):
         return float(returned)
+    if np.ma.is_masked(returned) and np.size(returned) == 1:
+        return math.nan  # Under its mask lies a 0 that means nothing.
     try:
         number = np.asarray(returned).item()
         return None if isinstance(number, str | bytes) else float(number)

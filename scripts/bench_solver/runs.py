@@ -61,22 +61,26 @@ class Objective:
 
 
 def run(solver, problem, seed=0, noise="none"):
-    """The history of a run, from the cache if it is there."""
-    path = cache_path(solver, f"{problem.name} {seed} {noise}")
-    if path.exists():
-        return History(**json.loads(path.read_text()))
-    objective = Objective(problem)
-    with warnings.catch_warnings(action="ignore"), contextlib.suppress(BudgetSpentError):
-        arguments = objective, problem.start(seed), problem, transformation(noise, seed)
-        objective.history.success = bool(SOLVERS[solver](*arguments))
-    path.write_text(json.dumps(asdict(objective.history)))
-    return objective.history
+    def solve():
+        objective = Objective(problem)
+        with contextlib.suppress(BudgetSpentError):
+            arguments = objective, problem.start(seed), problem, transformation(noise, seed)
+            objective.history.success = bool(SOLVERS[solver](*arguments))
+        return asdict(objective.history)
+
+    return History(**cached(solver, f"{problem.name} {seed} {noise}", solve))
 
 
-def cache_path(solver, name):
-    folder = CACHE / (f"{solver} {_solver_version()}" if solver.startswith("DFOp") else solver)
-    folder.mkdir(parents=True, exist_ok=True)
-    return folder / f"{quote(name, safe=' =')}.json"
+def cached(solver, name, solve):
+    """What `solve` returns, from the cache if it is there."""
+    folder = f"{solver} {_solver_version()}" if solver.startswith("DFOp") else solver
+    path = CACHE / folder / f"{quote(name, safe=' =')}.json"
+    if not path.exists():
+        with warnings.catch_warnings(action="ignore"):
+            text = json.dumps(solve())
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(text)
+    return json.loads(path.read_text())
 
 
 @functools.cache

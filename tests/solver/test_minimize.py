@@ -203,8 +203,7 @@ def test_as_a_method_of_scipy():
     [
         {"constraints": {"type": "ineq", "fun": np.sum}},
         {"constraints": optimize.LinearConstraint([1, 1], 0, 1)},
-        {"jac": np.negative},
-        {"options": {"maxiter": 5}},
+        {"options": {"maxfevs": 5}},
     ],
 )
 def test_what_scipy_passes_is_never_ignored(arguments):

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from fedopt.solver.dfop.geometry import within_limits
 from fedopt.solver.dfop.kept_points import KeptPoints
 from fedopt.solver.parts.region import Region
+from fedopt.solver.parts.trust_step import within_limits
 from fedopt.support.arrays import Floats
 
 

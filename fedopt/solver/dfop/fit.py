@@ -21,18 +21,19 @@ WILD = 1e3
 class Fit:
     """After every method, `model` interpolates `kept.values`, up to a constant."""
 
-    def __init__(self, options: Options, first: FirstSet) -> None:
-        self.frame = Frame(first.steps, options.lower, options.upper)
+    def __init__(self, options: Options, first: FirstSet, sizes: Floats | float = 0.0) -> None:
+        self.frame = Frame(first.axes, options.lower, options.upper)
         self.kept = KeptPoints(first, self.frame, options.max_npt)
-        self.model = QuadraticModel(len(first.steps))
+        self.model = QuadraticModel(len(first.axes))
         self.model.update(self.kept.set, self.kept.values)
         self.fewest_points = options.min_npt
+        self.gain = first.gain / (float(np.ptp(first.values)) or 1.0)  # Since the run began.
         self.errors = deque([math.inf] * 3, maxlen=3)  # Of the latest predictions.
         self._doubt = 0.0  # Their running geometric mean, as a curvature.
         self._points_since_reshaping = math.inf
         # A small set sees too little of the Hessian to judge whether it is stale.
-        self._may_forget = not options.plain and options.max_npt > 2 * len(first.steps)
-        self._options, self._first_steps = options, first.steps
+        self._may_forget = not options.plain and options.max_npt > 2 * len(first.axes)
+        self._options, self._first_steps = options, np.maximum(self.frame.extents(), sizes)
 
     def gradient(self) -> Floats:
         return self.model.gradient_at(self.kept.best_offset)
@@ -59,6 +60,7 @@ class Fit:
         kept.values, kept.rows = members, np.arange(count)
         self.model.rescale(factor)
         self._doubt *= factor
+        self.gain *= factor
         self.errors = deque([error * factor for error in self.errors], maxlen=3)
         return [rise / unit for rise in fresh], factor
 

@@ -13,10 +13,10 @@ DAMPED_POWER = 0.37
 class Frame:
     """A step d moves the user's variables by `axes @ d`."""
 
-    def __init__(self, lengths: Floats, lower: Floats, upper: Floats) -> None:
-        self.axes: Floats = np.diag(lengths)
-        self.inverse: Floats = np.diag(1 / lengths)
-        self._first_lengths = lengths
+    def __init__(self, axes: Floats, lower: Floats, upper: Floats) -> None:
+        self.axes = axes
+        self._first_lengths = lengths = self.extents()
+        self.inverse: Floats = np.linalg.inv(axes / lengths[:, None]) / lengths
         self._region = Region.of_box(lower, upper)
         self.is_bounded = bool(np.isfinite(lower).any() or np.isfinite(upper).any())
 

@@ -2,11 +2,9 @@
 
 import math
 
-import numpy as np
-
 from fedopt.solver.parts.interpolation import InterpolationSet
 from fedopt.solver.parts.region import Region
-from fedopt.solver.parts.trust_step import trust_step
+from fedopt.solver.parts.trust_step import within_limits
 from fedopt.support.arrays import Floats
 
 
@@ -28,13 +26,6 @@ def geometry_step(
         steps[:2] = within_limits(steepest, limits), within_limits(-steepest, limits)
         steps = steps if limits.holds(-nearer) else steps[:3]
     return max(steps, key=lambda step: points.denominator(index, points.examine(centre, step)))
-
-
-def within_limits(step: Floats, limits: Region) -> Floats:
-    """The allowed step nearest to `step`."""
-    if limits.holds(step):
-        return step
-    return trust_step(-step, np.eye(len(step)), math.sqrt(step.dot(step)), limits)
 
 
 def _with_length(vector: Floats, length: float) -> Floats:

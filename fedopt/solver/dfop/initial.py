@@ -4,9 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fedopt.solver.check.aim import Aim
+from fedopt.solver.check.axes import measure_cross
 from fedopt.solver.dfop.recent import RecentPoints
 from fedopt.solver.options import RESOLUTION, Options
 from fedopt.solver.parts.driver import Round, Rounds, in_batches, key_of
+from fedopt.solver.parts.pool import Pool
 from fedopt.support.arrays import Floats, Indices, Mask
 
 MAX_ATTEMPTS = 16
@@ -26,7 +29,8 @@ class FirstSet(NamedTuple):
     points: Floats
     values: Floats
     rows: Indices  # Each point's row in the last round.
-    steps: Floats  # The distance along each axis that proved usable.
+    axes: Floats  # In each column, a step that proved usable.
+    gain: float = 0.0  # From the run's start to the lowest of the values.
 
 
 def first_set(options: Options, start: Start, recent: RecentPoints) -> Rounds[FirstSet | None]:
@@ -45,7 +49,8 @@ def first_set(options: Options, start: Start, recent: RecentPoints) -> Rounds[Fi
             steps, moves = wider, _wider_moves(centre, moves, wider, options)
             continue
         if not failed.any():
-            return FirstSet(points, values, prober.rows, np.abs(moves).max(axis=0))
+            axes = np.diag(np.abs(moves).max(axis=0))
+            return FirstSet(points, values, prober.rows, axes, values[0] - values.min())
         if not failed[0]:
             moves = _avoid_failures(centre, moves, failed)
             continue
@@ -57,6 +62,21 @@ def first_set(options: Options, start: Start, recent: RecentPoints) -> Rounds[Fi
         steps = np.maximum(steps, RESOLUTION * np.abs(centre))
         moves = _axis_moves(centre, steps, options)
     return None
+
+
+def set_along(
+    pool: Pool, x: Floats, steps: Floats, aim: Aim, options: Options
+) -> Rounds[FirstSet | None]:
+    """A set around a member of the pool, on axes that are already known. None if points fail."""
+    pool.keep(pool.is_among(x[None]))
+    pool.noise = 0.0
+    cross = yield from measure_cross(pool, x, steps, aim, signal=10.0)
+    points = np.concatenate((x[None], cross.points(aim)))[: options.max_npt]
+    if np.isnan(cross.rises).any() or len(cross.steps) < len(x):
+        return None
+    members = pool.is_among(points)
+    values, rows = pool.values[members], pool.rows[members]
+    return FirstSet(pool.points[members], values, rows, cross.steps.T, pool.gain)
 
 
 class _Prober:

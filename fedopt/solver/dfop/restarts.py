@@ -1,31 +1,38 @@
-"""A whole run: one search, and a fresh one where its set fails or its end needs checking."""
-
-from dataclasses import replace
+"""A whole run: a search, the check of its end, and a fresh search wherever one is needed."""
 
 import numpy as np
 
-from fedopt.solver.dfop.initial import Start, first_set
+from fedopt.solver.check.aim import Shape, WayDown, aim_at
+from fedopt.solver.check.axes import principal_steps
+from fedopt.solver.check.minimum import Check
+from fedopt.solver.dfop.handover import Handover
+from fedopt.solver.dfop.initial import FirstSet, Start, first_set, set_along
 from fedopt.solver.dfop.recent import RecentPoints
 from fedopt.solver.dfop.search import Horizon, Search
 from fedopt.solver.interface import Status
-from fedopt.solver.options import RESOLUTION, Options
+from fedopt.solver.options import Options
 from fedopt.solver.parts.driver import Round, Rounds
+from fedopt.solver.parts.pool import Pool
+from fedopt.solver.parts.verdict import Verdict
 from fedopt.support.arrays import Floats
 
 # A variable that has gone this many first steps, with no bound ahead, shows there is no minimum.
 RUNAWAY = 1e17
-# A plain search had stalled if a check moves its end by this many last steps.
+# A plain search had stalled if the check moves its end by this many last steps.
 STALL = 3e3
+# The check begins with at most this many of the kept points, which leaves room in a round.
+_MOST_HANDED_OVER = 300
 
 
 class Run:
-    answer = None
-
     def __init__(self, options: Options, start: Start | None = None) -> None:
         self._start = start or Start(options.x0[options.free], options.first_steps)
         self.search: Search | None = None
+        self.verdict: Verdict | None = None
+        self._check: Check | None = None
         self._options = options
         self._recent = RecentPoints(4 * options.max_npt + 200)
+        self._handover = Handover(options, 0.0 if options.plain else 1.0)
         self._earlier_iterations = 0
 
     @property
@@ -34,9 +41,19 @@ class Run:
 
     @property
     def radius(self) -> float:
+        if self.verdict is not None:
+            return float(self._options.tolerances(self.verdict.x).max())
+        if self._check is not None:
+            return self._check.radius
         if self.search is None:
             return float(self._options.first_steps.max(initial=0.0))
         return float(self.search.radii.delta * self.search.frame.extents().max())
+
+    @property
+    def answer(self) -> Floats | None:
+        if self.verdict is not None:
+            return self.verdict.x
+        return self._check.x if self._check else None
 
     def rounds(self) -> Rounds[Status]:
         options = self._options
@@ -44,48 +61,75 @@ class Run:
         if not x0.size:
             yield Round(x0[None])
             return Status.CONVERGED
+        first = yield from first_set(options, self._start, self._recent)
+        while first is not None:
+            search = self._begin_search(first)
+            status = yield from search.run()
+            if status is None and search.has_moved:
+                first = yield from self._after_singular_set(search)
+                continue
+            if status not in (None, Status.CONVERGED):
+                return status
+            pool = self._pool_of(search)
+            finding = yield from self._check_end(search, pool)
+            if isinstance(finding, Verdict):
+                self.verdict = finding
+                return finding.status
+            if options.plain and self._has_moved_far(search, finding):
+                return Status.STALLED
+            first = yield from self._follow(finding, pool, search.kept.best_point)
+        return Status.STALLED
+
+    def _begin_search(self, first: FirstSet) -> Search:
+        options = self._options
+        x0 = options.x0[options.free]
         reach = RUNAWAY * np.maximum(options.first_steps, options.rhobeg)
         horizon = Horizon(
             np.where(options.lower > -np.inf, -np.inf, x0 - reach),
             np.where(options.upper < np.inf, np.inf, x0 + reach),
         )
-        status = yield from self._search_from(self._start, options, horizon)
-        if status is Status.CONVERGED and options.plain:
-            return (yield from self._check_plain_end())
-        return status
+        self._earlier_iterations, self._check = self.iterations, None
+        self.search = Search(options, first, self._recent, horizon, self._handover)
+        return self.search
 
-    def _search_from(self, start: Start, options: Options, horizon: Horizon) -> Rounds[Status]:
-        """Starts afresh whenever the set turns singular, and finer if that found nothing."""
-        while first := (yield from first_set(options, start, self._recent)):
-            self._earlier_iterations = self.iterations
-            self.search = search = Search(options, first, self._recent, horizon)
-            status = yield from search.run()
-            if status is not None:
-                return status
-            steps = search.radii.delta * search.frame.extents()
-            if np.array_equal(search.kept.best_point, start.centre):
-                if (start.steps <= 10 * self._last_steps(start.centre)).all():
-                    return Status.CONVERGED
-                steps = np.minimum(steps, 0.1 * start.steps)
-            start = self._start_at_best(search, steps)
-        return Status.STALLED
+    def _pool_of(self, search: Search) -> Pool:
+        kept = search.kept
+        pool = Pool(kept.points, kept.values, kept.rows, self._options.batch, search.fit.gain)
+        pool.keep(kept.squared_distances().argsort().argsort() < _MOST_HANDED_OVER)
+        return pool
 
-    def _check_plain_end(self) -> Rounds[Status]:
-        """The paper's algorithm stalls unawares on bad scaling, where the full one moves on."""
-        assert self.search is not None
-        centre = self.search.kept.best_point
-        last = self._last_steps(centre)
-        horizon = Horizon(centre - STALL * last, centre + STALL * last)
-        start = self._start_at_best(self.search, 3 * STALL * last)
-        status = yield from self._search_from(start, replace(self._options, plain=False), horizon)
-        return Status.STALLED if status is Status.UNBOUNDED else status
+    def _check_end(self, search: Search, pool: Pool) -> Rounds[Verdict | WayDown]:
+        shape = Shape(search.frame.axes, search.fit.model.hessian)
+        aim = aim_at(self._options, pool.best, pool.gain)
+        self._check = Check(pool, shape, aim, radius=search.radii.rho, is_last=search.is_final)
+        return (yield from self._check.run())
 
-    def _start_at_best(self, search: Search, steps: Floats) -> Start:
-        options, kept = self._options, search.kept
-        steps = np.maximum(steps, 10 * self._last_steps(kept.best_point))
+    def _has_moved_far(self, search: Search, finding: WayDown) -> bool:
+        """The paper's algorithm stalls unawares on bad scaling, and would only stall again."""
+        end = search.kept.best_point
+        moves = np.abs(finding.x - end) / self._options.tolerances(end)
+        return finding.shape is not None and bool(moves.max() > STALL)
+
+    def _follow(self, way: WayDown, pool: Pool, left: Floats) -> Rounds[FirstSet | None]:
+        """The first set of a search from the end of a way down, with steps about as long."""
+        aim = aim_at(self._options, way.x)
+        if way.shape is None:
+            return (yield from self._start_afresh(pool, way.x, 0.25 * aim.sizes))
+        self._handover = self._handover.later()
+        moved = float(np.abs((way.x - left) / aim.reach).max())
+        reach = np.minimum(max(0.3 * moved, 1.0) * aim.reach, 0.25 * aim.sizes)
+        steps = principal_steps(way.x, way.shape, aim, reach)
+        first = yield from set_along(pool, way.x, steps, aim, self._options)
+        return first or (yield from self._start_afresh(pool, pool.best, reach))
+
+    def _after_singular_set(self, search: Search) -> Rounds[FirstSet | None]:
+        pool = self._pool_of(search)
+        steps = search.radii.delta * search.frame.extents()
+        return (yield from self._start_afresh(pool, pool.best, steps))
+
+    def _start_afresh(self, pool: Pool, x: Floats, steps: Floats) -> Rounds[FirstSet | None]:
+        options = self._options
+        steps = np.maximum(steps, 10 * options.tolerances(x))
         steps = np.minimum(steps, 0.4 * options.upper - 0.4 * options.lower)
-        return Start(kept.best_point.copy(), steps, int(kept.rows[kept.best]))
-
-    def _last_steps(self, point: Floats) -> Floats:
-        steps: Floats = np.maximum(self._options.last_steps, 8 * RESOLUTION * np.abs(point))
-        return steps
+        start = Start(x.copy(), steps, int(pool.rows[pool.is_among(x[None])][0]))
+        return (yield from first_set(options, start, self._recent))

@@ -9,12 +9,13 @@ from fedopt.solver.dfop.batch import other_radii, probing_steps
 from fedopt.solver.dfop.failures import FailedRegion
 from fedopt.solver.dfop.fit import Fit
 from fedopt.solver.dfop.geometry import geometry_step
+from fedopt.solver.dfop.handover import Handover
 from fedopt.solver.dfop.initial import FirstSet
 from fedopt.solver.dfop.radii import ACCEPTABLE, BOUNDED, PAPER, TUNED, Radii
 from fedopt.solver.dfop.recent import RecentPoints
 from fedopt.solver.dfop.trials import Trials
 from fedopt.solver.interface import Status
-from fedopt.solver.options import RESOLUTION, Options
+from fedopt.solver.options import Options
 from fedopt.solver.parts.driver import Rounds
 from fedopt.solver.parts.region import Region
 from fedopt.solver.parts.trust_step import trust_step
@@ -42,18 +43,29 @@ class Step(NamedTuple):
 
 class Search:
     def __init__(
-        self, options: Options, first: FirstSet, recent: RecentPoints, horizon: Horizon
+        self,
+        options: Options,
+        first: FirstSet,
+        recent: RecentPoints,
+        horizon: Horizon,
+        handover: Handover,
     ) -> None:
         self.options = options
-        self.fit = Fit(options, first)
+        self.fit = Fit(options, first, options.first_steps)
         self.kept, self.frame = self.fit.kept, self.fit.frame
         tuned = BOUNDED if self.frame.is_bounded else TUNED
         self.radii = Radii(PAPER if options.plain else tuned)
         self.iterations = 0
-        self._failures = FailedRegion(len(first.steps))
+        self._failures = FailedRegion(len(first.axes))
         self._trials = Trials(self.fit, self._failures, recent)
         self._batch = min(options.batch, options.max_npt - 1)
-        self._horizon = horizon
+        self._horizon, self._handover = horizon, handover
+        self.is_final = False  # Whether ρ has reached its final value.
+        self._first_best = self.kept.best_point.copy()
+
+    @property
+    def has_moved(self) -> bool:
+        return not np.array_equal(self.kept.best_point, self._first_best)
 
     def run(self) -> Rounds[Status | None]:
         """The paper's Algorithm 1, from its first model on. None if it needs a fresh set."""
@@ -64,6 +76,8 @@ class Search:
             self.iterations += 1
             self._tidy_set()
             step = self._trust_region_step(radii.delta)
+            if self._is_ready(step):
+                return Status.CONVERGED
             is_short, was_at_rho = self._is_short(step), radii.delta <= radii.rho
             if is_short:
                 ratio = -math.inf
@@ -77,9 +91,28 @@ class Search:
                 improved = yield from self._improve_geometry()
                 if improved or ratio > 0 or not was_at_rho or self._failures.needs_another_try():
                     continue
+            if self._is_fine_enough():
+                return Status.CONVERGED
             if not self._reduce_rho():
                 return (yield from self._finish(step))
         return Status.UNBOUNDED
+
+    def _is_ready(self, step: Step) -> bool:
+        """Whether the model is so sure of its minimum that the check may as well begin."""
+        fit, radii = self.fit, self.radii
+        if step.length > 0.9 * radii.delta or self._failures.is_near(self.kept, radii.delta):
+            return False
+        if self._handover.is_little(step.decrease + max(fit.errors), fit.gain):
+            return True
+        if not fit.errors[-1] < 1e-9 * step.curvature * radii.rho**2:
+            return False
+        moves = 0.1 * step.length * self.frame.extents()
+        return self._handover.is_near(moves, self.kept.best_point)
+
+    def _is_fine_enough(self) -> bool:
+        steps = self.radii.rho * self.frame.extents()
+        is_near = self._handover.is_near(steps, self.kept.best_point)
+        return is_near and not self._failures.is_near(self.kept, self.radii.rho)
 
     def _has_run_away(self) -> bool:
         point = self.kept.best_point
@@ -159,9 +192,7 @@ class Search:
 
     def _reduce_rho(self) -> bool:
         """False if ρ has reached its final value along every axis."""
-        sizes = np.abs(self.kept.best_point)
-        relative = max(self.options.relative_last_step, 8 * RESOLUTION * math.sqrt(len(sizes)))
-        last = np.maximum(self.options.last_steps, relative * sizes)
+        last = self.options.tolerances(self.kept.best_point)
         excess = self.radii.rho * float((self.frame.extents() / last).max())
         if excess <= 1.01:
             return False
@@ -172,6 +203,7 @@ class Search:
 
     def _finish(self, step: Step) -> Rounds[Status]:
         """Tries the last step if it was too short to try before, and judges the end."""
+        self.is_final = True
         is_stalled = self._is_held_by_failures()
         if self._is_short(step) and step.decrease > 0:
             yield from self._trials.evaluate([step.vector], self.radii.near)

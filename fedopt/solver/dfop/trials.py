@@ -40,6 +40,7 @@ class Trials:
                 fit.note_error(rise, steps[index])
                 decreases[index] = -rise / factor
                 usable.append((index, rise, row))
+        fit.gain -= min([0.0, *(rise for _, rise, _ in usable)])
         for index, rise, row in usable:
             kept.admit(points[index], rise, row, near, None if index else evict)
         fit.refit()

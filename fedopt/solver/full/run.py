@@ -10,6 +10,7 @@ from fedopt.solver.full.search import Ending, Search
 from fedopt.solver.interface import Status
 from fedopt.solver.options import Options
 from fedopt.solver.parts.driver import Rounds, key_of
+from fedopt.solver.parts.verdict import Verdict
 from fedopt.support.arrays import Floats
 
 
@@ -17,7 +18,7 @@ class FullRun:
     def __init__(self, options: Options, pattern: Pattern) -> None:
         self._options, self._pattern = options, pattern.among(options.free, options.x0)
         self.search = Search(options, self._pattern, options.x0[options.free])
-        self.answer: Floats | None = None
+        self._answer: Floats | None = None
         self._rescue: Run | None = None
 
     @property
@@ -29,6 +30,14 @@ class FullRun:
         if self._rescue:
             return self._rescue.radius
         return self.search.stride
+
+    @property
+    def answer(self) -> Floats | None:
+        return self._rescue.answer if self._rescue else self._answer
+
+    @property
+    def verdict(self) -> Verdict | None:
+        return self._rescue.verdict if self._rescue else None
 
     def rounds(self) -> Rounds[Status]:
         ending = yield from self.search.run()
@@ -43,7 +52,7 @@ class FullRun:
         if ending is Ending.RAN_OFF:
             return Status.UNBOUNDED
         if ending is Ending.SETTLED and self.search.model is not None:
-            self.answer = self.search.model.centre
+            self._answer = self.search.model.centre
             return Status.CONVERGED
         steps = np.minimum(0.1 * self.search.sizes, self._options.first_steps)
         self._rescue = Run(self._options, self._start_at_lowest(steps))

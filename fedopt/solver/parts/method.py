@@ -4,6 +4,7 @@ from typing import Protocol
 
 from fedopt.solver.interface import Status
 from fedopt.solver.parts.driver import Rounds
+from fedopt.solver.parts.verdict import Verdict
 from fedopt.support.arrays import Floats
 
 
@@ -20,5 +21,9 @@ class Method(Protocol):
     @property
     def answer(self) -> Floats | None:
         """At the end, a point of the last round; None stands for the lowest."""
+
+    @property
+    def verdict(self) -> Verdict | None:
+        """What the check of its end found, if there was one."""
 
     def rounds(self) -> Rounds[Status]: ...

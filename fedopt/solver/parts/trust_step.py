@@ -29,6 +29,13 @@ def trust_step(
     return _active_set_step(gradient, hessian, radius, limits)
 
 
+def within_limits(step: Floats, limits: Region) -> Floats:
+    """The allowed step nearest to `step`."""
+    if limits.holds(step):
+        return step
+    return trust_step(-step, np.eye(len(step)), math.sqrt(step.dot(step)), limits)
+
+
 def _ball_step(gradient: Floats, hessian: Floats, radius: float) -> Floats:
     """Moré and Sorensen's method: Newton's iteration on the shift μ in (H + μI) d = -g."""
     shift, shifted = 0.0, hessian

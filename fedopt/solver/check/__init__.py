@@ -1,0 +1,1 @@
+"""What any method does before it says that it has converged."""

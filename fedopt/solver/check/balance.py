@@ -1,0 +1,62 @@
+"""Whether a point on a kink is a minimum, judged by the gradients on all sides of it."""
+
+import numpy as np
+from scipy.optimize import nnls
+
+from fedopt.solver.check.walk import Walk
+from fedopt.solver.parts.driver import Rounds
+from fedopt.support.arrays import Floats
+
+_RADIUS, _DIFFERENCE = 0.3, 3e-3  # In the walk's steps.
+_BALANCED = 1e-3
+_SHARP = 0.02
+# Past this ratio of the slopes to their change over a variable's size, a way down could hide.
+_HEAVY = 100.0
+
+
+def weigh_slopes(walk: Walk) -> Rounds[tuple[bool, Floats]]:
+    """Whether the best point is surely a minimum, and the direction in which the slope jumps most.
+
+    Some mixture of the gradients must vanish. That proves enough at a corner, and where the sides
+    are convex. A penalty on a curved equality has a concave side, and balances all along its kink.
+    """
+    size, centre = walk.size, walk.best_place()
+    gradients, bends = np.zeros((0, size)), np.zeros((0, size))
+    rest = np.ones(size)
+    for _ in range(5 * size + 10):
+        away = _unit(walk.turns.normal(size=size))
+        away = away if len(gradients) < size + 2 else _unit(0.3 * away - _unit(rest))
+        frame = np.linalg.qr(walk.turns.normal(size=(size, size)))[0]
+        place = centre + _RADIUS * away
+        walk.forget(but=place)
+        values = yield from walk.values(place + _DIFFERENCE * np.vstack((0 * away, frame, -frame)))
+        ahead, behind = (values[1:] - values[0]).reshape(2, size)
+        slopes = (ahead - behind) / 2
+        if not np.abs(ahead + behind).max() <= 1e-3 * np.linalg.norm(slopes) + 10 * walk.noise:
+            continue  # The points failed, or lay on two sides of the kink.
+        gradients = np.vstack((gradients, slopes @ frame))
+        bends = np.vstack((bends, ahead + behind))
+        rest = _shortest_mixture(_unit(gradients))
+        if len(gradients) >= size + 2 and np.linalg.norm(rest) < _BALANCED:
+            break
+    if len(gradients) < size + 2:
+        return False, np.ones(size)
+    units = _unit(gradients)
+    _, spreads, jumps = np.linalg.svd(units - units.mean(axis=0), full_matrices=False)
+    is_convex = bends.min() > -1e-3 * bends.max() - 10 * walk.noise
+    change = bends.max() / (_DIFFERENCE * walk.span)
+    is_light = np.linalg.norm(gradients, axis=1).min() < _HEAVY * change
+    is_telling = spreads[-1] > _SHARP or (is_convex and is_light)
+    return bool(np.linalg.norm(rest) < _BALANCED and is_telling), jumps[0]
+
+
+def _unit(vectors: Floats) -> Floats:
+    units: Floats = vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-300)
+    return units
+
+
+def _shortest_mixture(vectors: Floats) -> Floats:
+    system = np.vstack((vectors.T, np.ones(len(vectors))))
+    weights = nnls(system, np.eye(len(system))[-1], maxiter=50 * len(vectors))[0]
+    mixture: Floats = weights @ vectors / weights.sum()
+    return mixture

@@ -1,0 +1,90 @@
+"""Follows the floor of a valley that curves away from every straight line."""
+
+import numpy as np
+
+from fedopt.solver.check.aim import Aim, Finding, WayDown
+from fedopt.solver.check.axes import measure_cross
+from fedopt.solver.check.curvature import MOST_PAIRED, LocalQuadratic
+from fedopt.solver.check.newton import search_line, try_lowest_point
+from fedopt.solver.parts.driver import Rounds
+from fedopt.solver.parts.pool import Pool
+from fedopt.solver.parts.verdict import Reason, Verdict
+from fedopt.support.arrays import Floats
+
+_ALONG = 0.01  # In the variables' sizes.
+_ACROSS = 0.03  # An axis this much shorter than the longest runs across the valley.
+_AFAR = 1.6  # Far enough to change the sign of a variable.
+_CORRECTIONS = 6
+_LEVEL = 1e-7  # Of the rise that the corrections began from.
+
+
+def follow_valley(
+    pool: Pool, x: Floats, steps: Floats, aim: Aim, negligible: float
+) -> Rounds[Finding]:
+    """`steps` rise alike, and along the longest the rise is steeper than a quadratic's."""
+    spans = aim.spans(steps)
+    is_across = spans < _ACROSS * spans.max()
+    accuracy = np.linalg.norm(steps, axis=0)
+    if not is_across.any():
+        return Verdict(Reason.MINIMUM, x, accuracy)
+    along = _ALONG / spans.max() * steps[spans.argmax()]
+    across = steps[is_across]
+    across = across * aim.spans(aim.reach) / aim.spans(across).max()
+    tops, floors = np.zeros((2, 2))
+    for side, step in enumerate((along, -along)):
+        tops[side], floors[side] = yield from _to_the_floor(pool, x, step, across, aim)
+    is_level = (np.abs(floors) <= _LEVEL * tops + negligible).all()
+    lowest = np.nan_to_num(0.5 * (floors[1] - floors[0]) / floors.sum()).clip(-1, 1) * along
+    if not is_level and (np.abs(lowest) > aim.reach).any():
+        yield from _to_the_floor(pool, x, lowest, across, aim)
+    if pool.value(x) > negligible and (np.abs(pool.best - x) > aim.reach).any():
+        return WayDown(pool.best)
+    if not is_level:
+        return Verdict(Reason.MINIMUM, x, accuracy)
+    if (yield from turns_into_saddles(pool, x, along, across, aim, negligible)):
+        return WayDown(pool.best)
+    variables = aim.moved_by(steps[~is_across])
+    accuracy[variables] = np.inf
+    return Verdict(Reason.NOT_UNIQUE, x, accuracy, variables, steps[~is_across])
+
+
+def turns_into_saddles(
+    pool: Pool, x: Floats, along: Floats, across: Floats, aim: Aim, negligible: float
+) -> Rounds[bool]:
+    """Whether a way down leaves a line of minima farther on, as where two terms coincide."""
+    if len(aim.moved_by(along[None])) < 2 or not 1 < len(across) <= MOST_PAIRED:
+        return False
+    for step in np.outer((_AFAR, -_AFAR), along / aim.spans(along)):
+        yield from _to_the_floor(pool, x, step, across, aim, is_wary=True)
+        if pool.value(x) > 100 * negligible:
+            return True
+    return False
+
+
+def _to_the_floor(
+    pool: Pool, x: Floats, step: Floats, across: Floats, aim: Aim, *, is_wary: bool = False
+) -> Rounds[tuple[float, float]]:
+    """The rise at the end of a step, and after Newton's steps from there among the axes `across`.
+
+    They do without the mixed curvatures while that works, unless `is_wary`.
+    """
+    end = aim.ends(x, step[None])[0]
+    top = floor = yield from pool.rise(x, end)
+    for _ in range(_CORRECTIONS if top < np.inf else 0):
+        pool.keep(pool.is_among(np.array((x, end))))
+        cross = yield from measure_cross(pool, end, across, aim, signal=300.0)
+        if cross.level.all() or np.isnan(cross.rises).any():
+            break
+        model = LocalQuadratic(pool, cross, aim)
+        if is_wary and len(across) <= MOST_PAIRED:
+            yield from model.measure_pairs()
+        trial = yield from try_lowest_point(pool, model)
+        end = trial.x
+        if trial.surprise > 0.3 or not trial.is_inside:
+            end = yield from search_line(pool, model, trial.step)
+        before, floor = floor, (yield from pool.rise(x, end))
+        is_done = before - floor < 0.1 * abs(floor) and (is_wary or trial.surprise < 0.3)
+        if is_done or floor < -1e3 * pool.floor or (not is_wary and floor < _LEVEL * top):
+            break
+        is_wary = is_wary or trial.surprise > 0.3
+    return top, floor

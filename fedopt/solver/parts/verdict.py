@@ -1,0 +1,86 @@
+"""How a search for a minimum ended, in words."""
+
+from enum import Enum
+from typing import NamedTuple
+
+import numpy as np
+
+from fedopt.solver.interface import Status
+from fedopt.support.arrays import Floats, Indices
+
+_MOST_NAMED = 6
+
+
+class Reason(Enum):
+    """A status and a message, in which {} stands for the variables at fault."""
+
+    MINIMUM = (
+        Status.CONVERGED,
+        "Converged: a check around x found no way down.",
+    )
+    LITTLE_LEFT = Status.CONVERGED, "Converged: what is left to gain is below ftol of the gain."
+    WITHIN_ROUGHNESS = (
+        Status.CONVERGED,
+        "Converged to within the noise: the objective is rough or has few digits, and what is left "
+        "to gain is below that roughness. A more precise objective would give a more accurate x.",
+    )
+    AT_A_KINK = (
+        Status.CONVERGED,
+        "Converged at a kink: the objective is not smooth at x, but its slopes there balance.",
+    )
+    NOT_UNIQUE = (
+        Status.CONVERGED,
+        "Converged, but the minimum is not unique: the objective is flat in a direction that moves "
+        "{}. Check that it depends on each, and fix any that is redundant.",
+    )
+    RUNS_OFF = (
+        Status.STALLED,
+        "Stalled: the objective levels out as {} runs off, so x is on a plateau, or there is no "
+        "minimum. Start where the objective responds to it, or give bounds that keep it there.",
+    )
+    KINK = (
+        Status.STALLED,
+        "Stalled: x may not be a minimum. The objective has a kink or a jump in {}, and a way "
+        "down may run along it. Smooth it, or state a penalty as a constraint.",
+    )
+    TOO_ROUGH = (
+        Status.STALLED,
+        "Stalled: x may not be a minimum. The objective is so rough that no rise stands out from "
+        "its noise along {}. Compute it more precisely, or start nearer.",
+    )
+    FAILS_BEYOND = (
+        Status.STALLED,
+        "Stalled: the way down leads to where the objective fails, along {}. Give bounds.",
+    )
+    UNSETTLED = (
+        Status.STALLED,
+        "Stalled: x may not be a minimum. The curvature along {} changes with the step, as in a "
+        "narrow curved valley. Give scale, or choose variables that depend less on each other.",
+    )
+
+
+class Verdict(NamedTuple):
+    """`accuracy` estimates each variable's error in `x`. `variables` are those to name."""
+
+    reason: Reason
+    x: Floats
+    accuracy: Floats
+    variables: Indices = np.zeros(0, dtype=np.intp)
+    flat: Floats = np.zeros((0, 0))  # Rows: directions in which the objective is level.
+
+    @classmethod
+    def of_doubt(cls, reason: Reason, x: Floats, variables: Indices) -> "Verdict":
+        return cls(reason, x, np.full(len(x), np.nan), variables)
+
+    @property
+    def status(self) -> Status:
+        status: Status = self.reason.value[0]
+        return status
+
+    def message(self, numbers: Indices) -> str:
+        """Names variable i as x[numbers[i]], which a study replaces by its own name."""
+        names = [f"x[{number}]" for number in numbers[self.variables]]
+        if len(names) > _MOST_NAMED:
+            names[_MOST_NAMED - 1 :] = [f"{len(names) - _MOST_NAMED + 1} more"]
+        listed = " and ".join(filter(None, (", ".join(names[:-1]), *names[-1:])))
+        return str(self.reason.value[1]).format(listed)
