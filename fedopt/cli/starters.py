@@ -54,6 +54,7 @@ key = "party.key"
 state = "state"       # Holds your ledger. Deleting it forgets what you have spent.
 # workers = 4                     # Evaluate a round's new points in parallel,
 # dask = "tcp://scheduler:8786"   # or on a Dask cluster.
+# proxy = "http://proxy:3128"     # Or "socks5://host:1080", if your site requires one.
 
 [objective]
 $objective

@@ -115,8 +115,8 @@ def _is_asked(asked: list[bytes], stored: list[bytes], is_noisy: bool) -> bool:
 
 
 def _may_drop(study: Study, missed: int, told: int) -> bool:
-    """Under other limits only the last rounds differ, and the solver's model is worth more."""
-    return study.kind in (Kind.SUM, Kind.GAME) and missed <= told
+    """If only the last rounds differ under the new limits, the solver's model is worth more."""
+    return study.kind in (Kind.SUM, Kind.GAME) and missed <= 1 + told // 3
 
 
 def stored_result(journal: Journal) -> OptimizeResult | None:

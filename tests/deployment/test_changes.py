@@ -54,10 +54,9 @@ def take_other_steps(federation):
         ({}, {"maxfev": 30}, {"maxfev": 900}),
         ({"batch": 3}, {"maxfev": 31}, {"maxfev": 900}),
         ({"batch": "full"}, {"maxfev": 40}, {"maxfev": 900}),
-        ({}, {"rhoend": 1e-3}, {"rhoend": 1e-7}),
     ],
 )
-def test_further_limits_continue_a_run_as_if_it_had_always_had_them(
+def test_a_higher_maxfev_continues_a_run_as_if_it_had_always_had_it(
     tmp_path, settings, before, after
 ):
     calm = Federation(VALLEY, [-1.2, 1], **settings, **after).run()
@@ -70,6 +69,26 @@ def test_further_limits_continue_a_run_as_if_it_had_always_had_them(
     assert first.nfev < result.nfev == len(federation.calls["a"]) <= 1.2 * calm.nfev
     with contextlib.closing(Ledger(tmp_path / "a.sqlite")) as ledger:
         assert [run.status for run in ledger.runs()] == [Status.CONVERGED]
+
+
+@pytest.mark.parametrize("limit", ["rhoend"])
+def test_a_tighter_tolerance_costs_less_than_half_a_new_run(tmp_path, limit):
+    calm = Federation(VALLEY, [-1.2, 1], **{limit: 1e-9}).run()
+    federation = Federation(VALLEY, [-1.2, 1], folder=tmp_path, **{limit: 1e-4})
+    first = federation.run()
+    result = with_limits(federation, **{limit: 1e-9}).run()
+    assert (result.success, result.x) == (True, pytest.approx([1, 1], abs=1e-3))
+    assert 0 < result.nfev - first.nfev < calm.nfev / 2
+
+
+@pytest.mark.parametrize("batch", [1, "full"])
+def test_a_restart_with_no_evaluation_left_ends_at_its_best_point(tmp_path, batch):
+    federation = Federation(VALLEY, [-1.2, 1], folder=tmp_path, maxfev=30, batch=batch)
+    first = federation.run()
+    take_other_steps(federation)
+    result = with_limits(federation, maxfev=31).run()
+    assert (result.status, result.nfev <= 31) == (Status.MAXFEV, True)
+    assert sum(p.objective(result.x) - p.objective(first.x) for p in VALLEY) <= 0
 
 
 def test_a_nearer_limit_or_a_changed_objective_does_not_continue_a_run(tmp_path):
