@@ -148,7 +148,10 @@ def test_a_broken_objective_ends_the_run_with_its_cause(objective, cause):
     [
         ([], {}, "one or more"),
         (bowls(None) * 2, {}, "two parties are named"),
-        (bowls(None), {"constraints": [1]}, "'constraints' is not supported"),
+        (bowls(None), {"constraints": [1]}, "Give a LinearConstraint"),
+        (bowls(None), {"totals": {"co2": 640}}, r"needs \(lower, upper\)"),
+        (bowls(None), {"totals": {"co2": (2, 1)}}, "lower <= upper"),
+        (bowls(fedopt.Gaussian(1, 1e-6, 1)), {"totals": {"t": (0, 1)}}, "only with linear"),
         (bowls(None), {"maxfun": 9}, "Did you mean 'maxfev'"),
         (bowls(None), {"rhobeg": -1}, "rhobeg"),
         (bowls(fedopt.Gaussian(1, 1e-6, 1)), {"x0": np.zeros(512)}, "at most 511 variables"),
