@@ -91,7 +91,8 @@ def make_solver(
     if study.kind == Kind.BARGAIN:
         return Bargain(x0, exact)
     if study.standard_errors:
-        return WithStandardErrors(exact(x0), *np.transpose(bounds))
+        lower, upper = np.transpose(bounds)
+        return WithStandardErrors(exact(x0), lower, upper, measures.pattern)
     return exact(x0)
 
 

@@ -7,13 +7,15 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from fedopt.solver.choosing import choose_method
+from fedopt.solver.full.covariance import Guess
+from fedopt.solver.full.run import FullRun
 from fedopt.solver.interface import Status
 from fedopt.solver.options import Options
 from fedopt.solver.parts.driver import Driver, Round
 from fedopt.solver.parts.method import Method
 from fedopt.solver.parts.threads import one_blas_thread
 from fedopt.solver.parts.verdict import Verdict
-from fedopt.support.arrays import Floats, Indices
+from fedopt.support.arrays import Floats, Indices, Mask
 
 # A value this large stands for infinity: above, a failed point; below, no minimum.
 HUGE = 1e200
@@ -175,6 +177,14 @@ def verdict_of(solver: Minimiser) -> Verdict | None:
     """What the check found, if that ended the run. It covers the free variables only."""
     verdict = solver._run.verdict
     return verdict if verdict is not None and verdict.status is solver._outcome else None
+
+
+def guess_of(solver: Minimiser) -> Guess | None:
+    return solver._run.guess if isinstance(solver._run, FullRun) else None
+
+
+def free_variables(solver: Minimiser) -> Mask:
+    return solver._options.free
 
 
 def told_at_best(solver: Minimiser) -> float:

@@ -2,38 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import qr
 
+from fedopt.solver.ask_tell import Minimiser, free_variables, guess_of, verdict_of
 from fedopt.solver.full.covariance import Guess, Probe, UnavailableError
 from fedopt.solver.full.pattern import Pattern
 from fedopt.solver.interface import Solver, Status
 from fedopt.solver.parts.driver import Driver, Rounds, rounds_of
 from fedopt.solver.parts.region import Region
 from fedopt.solver.parts.threads import one_blas_thread
-from fedopt.support.arrays import Floats, Indices, Mask
+from fedopt.solver.parts.verdict import Reason
+from fedopt.support.arrays import Floats, Mask
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
 _STOPPED = "No standard errors: the run stopped before they were measured."
-
-
-class Known(NamedTuple):
-    """What a run's end shows of its free variables: how to lay a stencil, and what is flat.
-
-    `flat` has directions as rows, and `named` the variables that they move.
-    """
-
-    free: Mask
-    guess: Guess | None = None
-    flat: Floats = np.zeros((0, 0))
-    named: Indices = np.zeros(0, dtype=np.intp)
-    runs_off: bool = False
 
 
 class WithStandardErrors(Driver[str]):
@@ -48,12 +36,10 @@ class WithStandardErrors(Driver[str]):
         lower: ArrayLike,
         upper: ArrayLike,
         pattern: Pattern | None = None,
-        known: Callable[[], Known] | None = None,
     ) -> None:
         self._solver = solver
         self._box = box = Region.of_box(np.asarray(lower, float), np.asarray(upper, float))
         self._pattern = pattern or Pattern.of(len(box.lower))
-        self._known = known or (lambda: Known(box.lower < box.upper))
         self._covariance = np.full((len(box.lower),) * 2, np.nan)
         self._undetermined, self._runs_off = np.zeros((2, len(box.lower)), dtype=bool)
         self._rank = len(box.lower)
@@ -85,14 +71,24 @@ class WithStandardErrors(Driver[str]):
     def _run(self) -> Rounds[str]:
         """Returns a remark on the standard errors."""
         yield from rounds_of(self._solver)
-        result, known = self._solver.result(), self._known()
-        if result.status != Status.CONVERGED and not known.runs_off:
+        result, free, verdict = self._solver.result(), self._box.lower < self._box.upper, None
+        guess = None
+        if isinstance(self._solver, Minimiser):
+            guess = guess_of(self._solver)
+            free, verdict = free_variables(self._solver), verdict_of(self._solver)
+        self._x0, moving = np.array(result.x, dtype=float), free.copy()
+        self._rank = int(free.sum())
+        if verdict and verdict.reason is Reason.RUNS_OFF:
+            # One variable is held for each such direction. That changes nothing for the others.
+            shares = np.abs(verdict.flat) / np.maximum(np.abs(verdict.x), 1.0)
+            self._runs_off[free] = (shares > 0.02 * shares.max(axis=1, keepdims=True)).any(axis=0)
+            held = qr(np.copysign(shares, verdict.flat), pivoting=True)[2][: len(shares)]
+            moving[np.flatnonzero(free)[held]] = False
+        elif result.status != Status.CONVERGED:
             return _STOPPED
-        self._x0 = np.array(result.x, dtype=float)
-        named = np.flatnonzero(known.free)[known.named]
-        (self._runs_off if known.runs_off else self._undetermined)[named] = True
+        guess = guess and guess.among(moving[free])
         try:
-            on_bound = yield from self._measure(self._x0, known)
+            on_bound = yield from self._measure(self._x0, moving, guess)
         except UnavailableError as reason:
             return f"No standard errors: {reason}."
         reasons = {
@@ -109,19 +105,9 @@ class WithStandardErrors(Driver[str]):
             if lacking.any()
         )
 
-    def _measure(self, x: Floats, known: Known) -> Rounds[Mask]:
-        """Returns which variables are on a bound.
-
-        One variable is held for each flat direction. That changes nothing for the others.
-        """
-        moving, on_bound = known.free.copy(), np.zeros(len(x), dtype=bool)
-        if len(known.flat):
-            shares = known.flat / np.maximum(np.abs(x[known.free]), 1.0)
-            held = qr(shares, pivoting=True)[2][: len(shares)]
-            moving[np.flatnonzero(known.free)[held]] = False
-        covariance = np.zeros((len(x), len(x)))
-        self._rank = int(known.free.sum()) - len(known.flat) * (not known.runs_off)
-        guess = known.guess and known.guess.among(moving[known.free])
+    def _measure(self, x: Floats, moving: Mask, guess: Guess | None) -> Rounds[Mask]:
+        """Returns which variables are on a bound."""
+        covariance, on_bound = np.zeros((len(x), len(x))), np.zeros(len(x), dtype=bool)
         if moving.any():
             probe = self._probe(x, moving)
             guess = guess or (yield from probe.first_guess())

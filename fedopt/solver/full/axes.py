@@ -34,14 +34,18 @@ def wanted_shape(model: Model, sizes: Floats) -> Floats:
     return model.in_variables(shares) + np.diag((WIDEST * sizes) ** -2)
 
 
-def least_sizes(model: Model) -> Floats:
-    """A variable along which the function is a straight line is larger than it seemed."""
-    noise = model.errors.noise
-    straight = (model.axis_bends < 0.1 * CLEAR * noise) & (np.abs(model.axis_slopes) > 100 * noise)
-    straight &= model.errors.cubic < MOST_CUBIC * noise
-    growths = _room_for_slopes(model.axis_slopes[straight], noise)
-    sizes: Floats = np.abs(model.stencil.axes[straight].T * growths).max(axis=1, initial=0.0)
-    return sizes / WIDEST
+def least_sizes(model: Model, before: Floats) -> Floats:
+    """A variable along which the function is a straight line is larger than it seemed.
+
+    It stays larger for as long as its bend needs that to show.
+    """
+    (noise, cubic), axes = model.errors, np.abs(model.stencil.axes.T)
+    straight = (model.axis_bends < 30 * noise) & (np.abs(model.axis_slopes) > 100 * noise)
+    growths = _room_for_slopes(model.axis_slopes, noise) * (straight & (cubic < MOST_CUBIC * noise))
+    needed = np.sqrt(CLEAR * noise / (model.axis_bends + noise + 1e-300))
+    wider, kept = ((axes * factors).max(axis=1) / WIDEST for factors in (growths, needed))
+    sizes: Floats = np.maximum(wider, np.minimum(before, kept))
+    return sizes
 
 
 def _room_for_slopes(slopes: Floats, noise: float) -> Floats:

@@ -29,7 +29,7 @@ class UnavailableError(Exception):
 
 
 class Guess(NamedTuple):
-    """How to lay the next stencil, and the Hessian if a whole one has been measured."""
+    """For a stencil at the answer: its shape, the variables' sizes, and the Hessian if known."""
 
     shape: Floats
     sizes: Floats

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fedopt.solver.full.linking import LinkedRounds
-from fedopt.solver.full.model import LINE, Errors, Model, line_errors
+from fedopt.solver.full.model import LINE, Errors, Model, NoiseWatch, line_errors
 from fedopt.solver.full.pattern import Pattern
 from fedopt.solver.full.public_terms import cross_terms
 from fedopt.solver.parts.driver import Rounds
@@ -27,7 +27,7 @@ class Carried(NamedTuple):
 class Measurer:
     def __init__(self, rounds: LinkedRounds, box: Region, pattern: Pattern) -> None:
         self._rounds, self._box, self._pattern = rounds, box, pattern
-        self._errors: Errors | None = None
+        self._watch, self._is_first = NoiseWatch(), True
 
     def measure(
         self, points: Floats, stencil: Stencil, carried: Carried
@@ -38,7 +38,7 @@ class Measurer:
         """
         centre, way = points[0], self._pattern.uneven_step()
         places = LINE if carried.errors is None else LINE[:0]
-        if self._errors is None:  # Nothing says yet that the stencil is not far too wide.
+        if self._is_first:  # Nothing says yet that the stencil is not far too wide.
             places = np.concatenate((LINE, _FINER * LINE))
         line = self._box.clip(centre + np.outer(places, way @ stencil.axes))
         public = None
@@ -59,8 +59,8 @@ class Measurer:
         coarse, fine = np.split(on_line, [len(LINE)])
         errors = carried.errors or line_errors(coarse, slope, bend, np.abs(rises).max())
         if fine.any():
-            self._errors = line_errors(fine, 0.0, 0.0, np.abs(rises).max())
-        self._errors = errors = errors.following(self._errors or errors)
+            self._watch.usual = line_errors(fine, 0.0, 0.0, np.abs(rises).max()).noise
+        errors, self._is_first = self._watch.believed(errors, self._rounds.fall), False
         return Model(centre, stencil, slopes, hessian, errors), beside
 
     def _in_parts(self, head: Floats, stencil: Stencil) -> Rounds[Floats]:

@@ -1,7 +1,5 @@
 """The quadratic that one stencil gives, with all that is lost in the values' noise taken out."""
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 
@@ -25,12 +23,25 @@ class Errors(NamedTuple):
     noise: float
     cubic: float = 0.0
 
-    def following(self, before: Errors) -> Errors:
-        """Noise does not leap from one stencil to the next. What seems to is a higher term."""
-        most = 100 * before.noise
-        if not 0 < most < self.noise:
-            return self
-        return Errors(0.1 * most, max(self.cubic, 100 * self.noise))
+
+class NoiseWatch:
+    """Noise does not leap from one stencil to the next: too wide a stencil only seems noisy.
+
+    A leap is believed if it lasts, although the stencil has narrowed on account of it.
+    """
+
+    def __init__(self) -> None:
+        self.usual = self._doubted = 0.0
+
+    def believed(self, errors: Errors, fall: float) -> Errors:
+        """`fall` is how far the values have moved, and with them perhaps their last digit."""
+        most, doubted = 100 * (self.usual + _ROUNDING * fall), self._doubted
+        self._doubted = 0.0
+        if self.usual and errors.noise > most and not 0 < 0.1 * doubted < errors.noise:
+            self._doubted = errors.noise
+            errors = Errors(0.1 * most, max(errors.cubic, 100 * errors.noise))
+        self.usual = errors.noise
+        return errors
 
 
 def line_errors(rises: Floats, slope: float, bend: float, largest: float) -> Errors:

@@ -36,13 +36,16 @@ class Ending(Enum):
 
 
 class Search:
-    def __init__(self, options: Options, pattern: Pattern, start: Floats) -> None:
+    def __init__(
+        self, options: Options, pattern: Pattern, start: Floats, rounds: LinkedRounds
+    ) -> None:
         self._options, self._pattern, self.start = options, pattern, start
         self._box = Region.of_box(options.lower, options.upper)
-        self.rounds = LinkedRounds(len(start))
+        self.rounds = rounds
         self._measurer = Measurer(self.rounds, self._box, pattern)
         self.model: Model | None = None
         self.iterations = 0
+        self.left = 0 * start  # Newton's step from the last centre.
         self.radius = math.sqrt(len(start) / pattern.widest)
         self.sizes = np.maximum(2 * options.first_steps, np.abs(start))
         self.shape = np.diag((FIRST_WIDTH * options.first_steps) ** -2)
@@ -63,6 +66,7 @@ class Search:
             if self._has_run_away(model.centre):
                 return Ending.RAN_OFF
             steps = Steps(model, self._box, self.sizes, self.radius)
+            self.left = steps.newton - model.centre
             reached = (
                 None if self._has_settled(model, steps) else (yield from self._step(model, steps))
             )
@@ -75,8 +79,8 @@ class Search:
 
     def _adopt(self, model: Model) -> None:
         self.model = model
-        self._least_sizes = np.maximum(self._least_sizes, least_sizes(model))
-        self.sizes = np.maximum(self._least_sizes, np.abs(model.centre))
+        least = np.maximum(self._least_sizes, least_sizes(model, self.sizes))
+        self.sizes = np.maximum(least, np.abs(model.centre))
         self.shape = wanted_shape(model, self.sizes)
 
     def _first_model(self) -> Rounds[Model | None]:
@@ -107,11 +111,16 @@ class Search:
         return bool((is_open & (np.abs(x - self.start) > reach)).any())
 
     def _has_settled(self, model: Model, steps: Steps, noises: float = NEGLIGIBLE) -> bool:
-        options, x = self._options, model.centre
-        last = np.maximum(options.last_steps, max(options.relative_last_step, 1e-13) * np.abs(x))
+        """A short step counts only from a model that has proved good. At a kink all are short."""
+        x, enough = model.centre, noises * model.errors.noise
+        has_proved = abs(self._ratio - 1) < 0.5
+        is_bowl = model.bends.min() > 0
+        if has_proved and is_bowl:
+            enough = max(enough, 0.3 * self._options.ftol * self.rounds.fall)
+        tolerances = self._options.tolerances(x) * has_proved
+        ends = [steps.newton] if is_bowl else [steps.newton, steps.within(0.01)]
         return all(
-            (np.abs(point - x) <= last).all() or model.gain(point) <= noises * model.errors.noise
-            for point in (steps.newton, steps.main)
+            (np.abs(end - x) <= tolerances).all() or model.gain(end) <= enough for end in ends
         )
 
     def _is_at_rest(self, model: Model, steps: Steps) -> bool:

@@ -23,7 +23,7 @@ class Steps:
         self.is_convex = bool(model.bends.min() >= 0)
         self.newton = self._newton_point()
         self.is_newton = self.is_convex and self.length(self.newton) <= radius
-        self.main = self.newton if self.is_newton else self._within(radius)
+        self.main = self.newton if self.is_newton else self.within(radius)
 
     def length(self, point: Floats) -> float:
         return float(np.linalg.norm((point - self._model.centre) / self._sizes))
@@ -32,14 +32,14 @@ class Steps:
         """Shorter steps, for a model that overshoots; longer, for a wall such as e^x or x⁴."""
         main, newton, length = self.main, self.newton, self.length(self.main)
         if self.is_newton:
-            bent = self._within(0.5 * length)
+            bent = self.within(0.5 * length)
             points = [self._along(main, 1.5), self._along(bent, 1.8), bent]
             further = [] if few else [self._along(main, share) for share in (2, 3, 6, 0.2)]
         else:
-            points = [self._within(3 * length), self._along(main, 1.8), self._within(0.4 * length)]
-            further = [] if few else [self._within(0.1 * length)]
+            points = [self.within(3 * length), self._along(main, 1.8), self.within(0.4 * length)]
+            further = [] if few else [self.within(0.1 * length)]
             if not few and self.is_convex:
-                further.append(self._within(10 * length))
+                further.append(self.within(10 * length))
             if not few and (self.is_convex or self.length(newton) < 3 * length):
                 further += [self._along(newton, share) for share in (1, 2, 0.5, 0.2)]
         return points + further
@@ -48,7 +48,7 @@ class Steps:
         centre = self._model.centre
         return self._region.clip(centre + share * (point - centre))
 
-    def _within(self, radius: float) -> Floats:
+    def within(self, radius: float) -> Floats:
         model, sizes = self._model, self._sizes
         hessian = model.hessian * np.outer(sizes, sizes)
         limits = self._region.steps_from(model.centre, sizes)

@@ -31,7 +31,7 @@ def run(solver, objective, most=None):
 
 
 def solve(objective, x0, **options):
-    return run(fedopt.DFOp(x0, batch="full", **options), objective, points_in_a_round(len(x0)))
+    return run(fedopt.DFOp(x0, batch="full", **options), objective, 2 * points_in_a_round(len(x0)))
 
 
 def raw_columns(rows=600):

@@ -1,0 +1,61 @@
+"""Judges the point at which Newton's steps have settled.
+
+Its stencil has measured every slope and bend, so a smooth minimum needs no further round. Anything
+less clear goes to the general check.
+"""
+
+import numpy as np
+
+from fedopt.solver.check.aim import Aim, Finding, Shape
+from fedopt.solver.check.minimum import Check
+from fedopt.solver.full.linking import LinkedRounds
+from fedopt.solver.full.model import CLEAR, Model
+from fedopt.solver.full.search import Search
+from fedopt.solver.parts.driver import Rounds
+from fedopt.solver.parts.pool import Pool
+from fedopt.solver.parts.verdict import Reason, Verdict
+from fedopt.support.arrays import Floats
+
+_DISTANCES = np.array([1.03, -1.03, 4.1, -4.1, 21.0, -21.0])  # In the variables' sizes.
+
+
+def judge(model: Model, search: Search, aim: Aim) -> Rounds[Verdict | None]:
+    """None unless the model is that of a smooth minimum."""
+    x, (noise, cubic) = model.centre, model.errors
+    firm, bends = model.directions[~model.is_flat], np.abs(model.bends[~model.is_flat])
+    if bends.min(initial=np.inf) < 0.1 * CLEAR * noise or model.is_level.all():
+        return None
+    blur = np.linalg.norm(firm.T * (3 * noise + cubic) / bends, axis=1)
+    accuracy = 3 * np.abs(search.left) + blur + np.spacing(np.abs(x))
+    is_met = aim.is_met_by(0.1 * accuracy)
+    if not (is_met or noise <= 1e-12 * search.rounds.fall or 1e3 * noise < aim.enough):
+        return None
+    if not model.is_level.any():
+        return Verdict(
+            Reason.LITTLE_LEFT if aim.enough and not is_met else Reason.MINIMUM, x, accuracy
+        )
+    level = model.directions[model.is_level]
+    level = level / aim.spans(level)[:, None]
+    if not (yield from _stays_level(model, level, search.rounds, aim)):
+        return None
+    accuracy[aim.moved_by(level)] = np.inf
+    return Verdict(Reason.NOT_UNIQUE, x, accuracy, aim.moved_by(level), level)
+
+
+def check(model: Model, search: Search, aim: Aim) -> Rounds[Finding]:
+    pool = Pool(*search.rounds.last_links(), None, search.rounds.fall)
+    finding = yield from Check(pool, Shape(model.directions.T, np.diag(model.bends)), aim).run()
+    search.rounds.go_on_from(pool.best, int(pool.rows[pool.values.argmin()]))
+    return finding
+
+
+def _stays_level(model: Model, level: Floats, rounds: LinkedRounds, aim: Aim) -> Rounds[bool]:
+    """One round, far out along each level direction and their mixtures, shows a spare variable."""
+    mixtures = np.cos(np.outer([1.0, 2.0, 4.0], np.arange(1, len(level) + 1))) @ level
+    ways = np.vstack([level, mixtures]) if len(level) > 1 else level
+    steps = np.multiply.outer(_DISTANCES, ways)
+    points = aim.region.clip(model.centre + steps.reshape(-1, level.shape[1]))
+    rises = (yield from rounds.ask(np.vstack([model.centre, points])))[1:].reshape(steps.shape[:2])
+    # A direction is known only so well, and its error rises with the square of the distance.
+    most = 0.1 * CLEAR * model.errors.noise * _DISTANCES[:, None] ** 2
+    return not (np.isnan(rises[:2]).any() or (np.abs(rises) > most).any())
