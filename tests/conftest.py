@@ -35,3 +35,19 @@ def data_dir():
     if not folder:
         pytest.skip("set FEDOPT_DATA to a folder with heart/ and nist/ to run this test")
     return Path(folder).absolute()
+
+
+@pytest.fixture
+def model_files(tmp_path):
+    """Writes a study's [model], and a party for each table. `party` is more of its file."""
+
+    def write(model, *tables, party=""):
+        (tmp_path / "study.toml").write_text(f"[model]\n{model}\n", encoding="utf-8")
+        for number, rows in enumerate(tables):
+            text = rows if isinstance(rows, str) else rows.to_csv(index=False)
+            (tmp_path / f"p{number}.csv").write_text(text, encoding="utf-8")
+            settings = f'name = "p{number}"\n[objective]\ntable = "p{number}.csv"\n{party}\n'
+            (tmp_path / f"p{number}.toml").write_text(settings, encoding="utf-8")
+        return tmp_path / "study.toml", [tmp_path / f"p{i}.toml" for i in range(len(tables))]
+
+    return write

@@ -16,6 +16,7 @@ from fedopt.objectives.function import load_function
 from fedopt.objectives.tables.loading import load_table
 from fedopt.objectives.tables.policy import TABLE_KEYS, TablePolicy
 from fedopt.party.definition import Party, Policy, Privacy
+from fedopt.party.model_guard import tell_of_gaps
 from fedopt.party.model_table import load_model_table
 from fedopt.privacy.gaussian import Gaussian
 from fedopt.privacy.mechanisms import Additive, Mixed, PowerSchedule, Schedule
@@ -128,6 +129,8 @@ class PartyFile:
         per_record = isinstance(self.privacy, Gaussian)
         policy = TablePolicy(self.file.section("policy"))
         if study.model:
+            if not per_record:
+                tell_of_gaps(study)
             return load_model_table(
                 section,
                 study.model,

@@ -1,5 +1,6 @@
 """Refuses the rounds that no honest fit of the study's model needs. It never looks at the data."""
 
+import logging
 from collections.abc import Sequence
 
 from fedopt.party.consent import DeclinedError
@@ -7,6 +8,22 @@ from fedopt.protocol.messages import Reason
 from fedopt.protocol.rows import as_points
 from fedopt.study.model import limits
 from fedopt.study.terms import Study
+from fedopt.support.progress import some_of
+
+log = logging.getLogger("fedopt.party")
+
+
+def tell_of_gaps(study: Study) -> None:
+    """A party should know which of these limits its study switches off."""
+    model = study.model
+    if model and not limits.apply_to(model, study.options):
+        log.warning("This study's fit is not in full rounds, so only its maxfev limits the rounds.")
+    elif model and model.ratio and model.without_range:
+        log.info(
+            "The study gives no range for %s, so this party cannot refuse far points, from which "
+            "rows are easiest to read.",
+            some_of(model.without_range),
+        )
 
 
 def check_model_round(study: Study, rows: Sequence[bytes], answered: int, noisy: bool) -> None:

@@ -6,6 +6,7 @@ import os
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -181,7 +182,10 @@ def _read_model(file: Section, kind: Kind, parties: Sequence[str]) -> Model:
     model, solver = read_model(file.section("model"), parties), file.section("solver")
     if solver.get("standard_errors", bool, False) and not model.is_likelihood:
         raise solver.error("standard_errors", f"the {model.regression.loss} loss has none.")
-    return model
+    if model.regression.loss != "least-squares" or "public" in file:  # f is in the loss's unit.
+        return model
+    # So that one clip suits outcomes in any unit.
+    return replace(model, regression=replace(model.regression, sigma=model.imagined_spread))
 
 
 def _coefficients(model: Model) -> tuple[tuple[Variable, ...], list[float]]:

@@ -49,7 +49,6 @@ def test_table_kit_runs_under_gaussian_privacy(tmp_path):
         'mechanism = "additive"',
         'mechanism = "gaussian"\ndelta = 1e-6\nclip = 1',
     )
-    edit(kit / "study.toml", "standard_errors = true", "")
     result, _ = simulate(kit)
     assert "noise protects clinic" in result["protection"]
     assert result["rounds"] > 0

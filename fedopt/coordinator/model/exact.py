@@ -30,22 +30,23 @@ _TOO_LONG = (
 
 
 class ExactFit(Driver[str]):
-    """`null` moves the null model's coefficients; it is None if that has none, or is not wanted.
+    """Its outcome is why the fit was given up, if it was.
 
-    The outcome is why the fit was given up, if it was.
+    `solvers(unit)` gives the model's, for predictors of about that size, and the null model's, if
+    that is to be `tested` against and has coefficients. A `limited` fit heeds the parties' guard.
     """
 
     def __init__(
         self,
         model: Model,
-        full: Solver,
-        null: Solver | None,
+        solvers: Callable[[float], tuple[Solver, Solver | None]],
         totals: Totals,
         *,
         tested: bool,
         limited: bool,
     ) -> None:
-        self._model, self._full, self._null, self._totals = model, full, null, totals
+        self._model, self._solvers, self._totals = model, solvers, totals
+        self._full, self._null = solvers(1.0)
         self._is_tested, self._is_limited = tested, limited
         self._to_full = np.eye(len(model.coefficients))[model.null]
         self._told: dict[bytes, float] = {}
@@ -58,6 +59,14 @@ class ExactFit(Driver[str]):
         return self._full.radius
 
     def _run(self) -> Rounds[str]:
+        origin = np.zeros(len(self._model.coefficients))
+        if "squares" in self._totals(origin):  # One point shows the outcome's unit.
+            yield from self._ask(origin[None])
+            totals = self._totals(origin)
+            if totals["squares"] > 0:
+                self._full, self._null = self._solvers(
+                    self._model.regression.sigma * math.sqrt(totals["squares"] / totals["rows"])
+                )
         full, null = self._full, self._null
         while not full.done or (null and not null.done):
             if self._is_limited and self._rounds + 1 >= limits.most_rounds(self._model):
@@ -122,7 +131,10 @@ class ExactFit(Driver[str]):
         if "squares" in totals:
             degrees = totals["rows"] - rank
             variance = totals["squares"] / degrees if degrees > 0 else math.nan
-            result.update(sigma=math.sqrt(abs(variance)), degrees_of_freedom=_whole(degrees))
+            result.update(
+                sigma=model.regression.sigma * math.sqrt(abs(variance)),
+                degrees_of_freedom=_whole(degrees),
+            )
         if problem := self._outcome or self._problem_with_the_fit(totals, degrees):
             result.update(success=False, status=int(Status.STALLED), message=problem)
             variance = math.nan

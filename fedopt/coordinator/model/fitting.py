@@ -16,8 +16,8 @@ from fedopt.study.model.definition import Model
 from fedopt.study.terms import Study, Variable
 from fedopt.support.arrays import Floats
 
-# In units of the coefficients, whose sizes are not known: so rounding ends the fit, not this.
-_ACCURACY = 1e-30
+# So fine, since a column without a range may be in millions.
+_ACCURACY = 1e-12
 
 
 def model_solver(
@@ -46,14 +46,18 @@ def model_solver(
             clip=min(offer.clip for offer in noisy),
         )
     is_limited = limits.apply_to(model, study.options)
-    options = {"rhoend": _ACCURACY, **study.options} if is_limited else dict(study.options)
-    scales = _scales(model)
-    full = solver_for(x0, options | {"scale": scales}, study.standard_errors)
-    is_tested, null = study.standard_errors and study.public is None, None
-    if is_tested and model.null:
-        null_options = {"batch": "full", "rhoend": _ACCURACY, "scale": scales[model.null]}
-        null = solver_for(np.zeros(len(model.null)), null_options)
-    return ExactFit(model, full, null, totals, tested=is_tested, limited=is_limited)
+    is_tested = study.standard_errors and study.public is None
+    accuracy = {"rhoend": _ACCURACY} if is_limited else {}
+
+    def solvers(unit: float) -> tuple[Solver, Solver | None]:
+        scales = unit * _scales(model)
+        full = solver_for(x0, {**accuracy, **study.options, "scale": scales}, study.standard_errors)
+        if not (is_tested and model.null):
+            return full, None
+        options = {"batch": "full", "rhoend": _ACCURACY, "scale": scales[model.null]}
+        return full, solver_for(np.zeros(len(model.null)), options)
+
+    return ExactFit(model, solvers, totals, tested=is_tested, limited=is_limited)
 
 
 def _scales(model: Model) -> Floats:

@@ -31,18 +31,17 @@ class PrivateFit(Solver):
         clip: float,
     ) -> None:
         self._model, loss = model, model.regression.loss
-        rows, self._to_coefficients = _whitened(model.imagined_features)
-        level, spread = _level_and_spread(model)
+        rows, back = _whitened(model.imagined_features)
+        unit = 1.0 if model.ratio else model.imagined_spread
+        self._to_coefficients = unit * back
         # A start of zeros is the study's. Any other is where an interrupted run had got to.
-        x0 = (start @ model.imagined_features + level * (not start.any())) @ rows / len(rows)
+        predictors = start @ model.imagined_features + _level(model) * (not start.any())
+        x0 = predictors @ rows / (len(rows) * unit)
         self._is_too_large = intervals and len(x0) > MOST_VARIABLES
         if intervals and loss in FAMILIES and not self._is_too_large:
-            self._solver: Solver = PrivateNewton(
-                x0, rows, loss, residual=spread, noise=noise, clip=clip
-            )
+            self._solver: Solver = PrivateNewton(x0, rows, loss, noise=noise, clip=clip)
         else:
-            unit = 1.0 if loss in ("logistic", "poisson") else spread
-            self._solver, self._to_coefficients = general(x0 / unit), unit * self._to_coefficients
+            self._solver = general(x0)
 
     @property
     def done(self) -> bool:
@@ -98,12 +97,7 @@ def _whitened(features: Floats) -> tuple[Floats, Floats]:
     return features.T @ back, back
 
 
-def _level_and_spread(model: Model) -> tuple[float, float]:
-    """A predictor to start from, and the size of the residuals there, by the ranges alone."""
-    if model.regression.loss == "logistic":
-        return 0.0, 0.4
-    if model.regression.loss == "poisson":
-        return 0.0, 1.0
-    outcome = model.values(model.roles["outcome"], model.imagined_data)
-    outcome = outcome[np.isfinite(outcome)]
-    return float(outcome.mean()), float(outcome.std()) or 1.0
+def _level(model: Model) -> float:
+    """A predictor to start from, by the ranges alone."""
+    offset = model.imagined("offset").mean() if "offset" in model.roles else 0.0
+    return float((0.0 if model.ratio else model.imagined("outcome").mean()) - offset)

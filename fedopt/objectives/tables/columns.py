@@ -131,10 +131,11 @@ class ColumnReader:
         return float(code) if column.is_id else YES_NO[text]
 
     def _level(self, text: str) -> float:
-        meaning = YES_NO.get(text, self._decimals.read(text))
+        meaning = _meaning(text)
         key = text if text in self._level_of or meaning is None else meaning
         return self._level_of.get(key, UNREADABLE)
 
 
 def _meaning(text: str) -> float | None:
-    return YES_NO.get(text, number(text, "."))
+    readings = {number(text, mark) for mark in ".,"} - {None}
+    return YES_NO.get(text, readings.pop() if len(readings) == 1 else None)

@@ -14,7 +14,7 @@ from fedopt.solver.interface import Status
 from fedopt.solver.noisy.design import Slope
 from fedopt.solver.noisy.gauge import LANES
 from fedopt.solver.parts.driver import Driver, Rounds
-from fedopt.solver.regression.probing import Bend, FailedError, Prober
+from fedopt.solver.regression.probing import Bend, FailedError, Prober, Size
 from fedopt.support.arrays import Floats
 from fedopt.support.limits import MAX_POINTS_PER_ROUND
 
@@ -25,7 +25,6 @@ _LEVEL, _FIRST_BEND, _APPROACH, _BEND = 0.004, 0.04, 0.02, 0.22
 _LAST_SLOPES = (0.06, 0.1, 0.16, 1.0)
 # Over a step, the curvature changes by about this share.
 _DRIFT = 0.1
-_BOLDER = 1.5
 _MOST_LEVEL_ROUNDS, _MOST_APPROACHES = 16, 8
 _MESSAGES = {
     Status.RUNNING: "The run has not ended.",
@@ -39,20 +38,21 @@ _MESSAGES = {
 
 
 class _Family(NamedTuple):
-    """A residual is at most the larger of `floor`, and `tail` times their mean size.
+    """Residuals start at about `residual`. None exceeds both `floor` and `tail` times their mean.
 
     A step moves the predictors by at most `stride`, in the root mean square.
     """
 
+    residual: float
     floor: float
     tail: float
     stride: float
 
 
 FAMILIES = {
-    "logistic": _Family(0.8, 1.9, 3.0),
-    "poisson": _Family(2.5, 5.0, 1.0),
-    "least-squares": _Family(0.0, 3.5, math.inf),
+    "logistic": _Family(0.4, 0.9, 2.1, 3.0),
+    "poisson": _Family(1.0, 2.5, 5.0, 1.0),
+    "least-squares": _Family(0.5, 0.0, 3.5, math.inf),
 }
 
 
@@ -61,14 +61,16 @@ class PrivateNewton(Driver[Status]):
 
     Args:
         rows: imagined rows of the design, whose second moments are the identity.
-        residual: a guess at the mean size of the residuals at x0.
+        x0: where the rate is about 1, for Poisson. Least squares' outcome has a spread of about 1.
         noise: the standard deviation of each value, if one round took the whole budget.
     """
 
-    def __init__(
-        self, x0: Floats, rows: Floats, loss: str, *, residual: float, noise: float, clip: float
-    ) -> None:
-        self._x, self._loss, self._family, self._residual = x0, loss, FAMILIES[loss], residual
+    def __init__(self, x0: Floats, rows: Floats, loss: str, *, noise: float, clip: float) -> None:
+        self._x = self._start = x0
+        self._loss, self._family = loss, FAMILIES[loss]
+        # The means, over the units, of the residuals' sizes and of the losses' second derivatives.
+        self._residual = Size(self._family.residual, self._family.residual)
+        self._weight = 0.25 if loss == "logistic" else 1.0
         self._constant: Floats = rows.mean(axis=0)  # The step that adds 1 to every predictor.
         self._prober = Prober(rows, noise, clip, is_quadratic=loss == "least-squares")
         self._caution = 1.0
@@ -103,9 +105,11 @@ class PrivateNewton(Driver[Status]):
         try:
             if self._loss == "poisson":
                 yield from self._find_the_level()
-            bend = yield from self._bend(_FIRST_BEND, self._guessed_weight())
+            bend = yield from self._bend(_FIRST_BEND)
             yield from self._approach(bend)
-            bend = yield from self._bend(_BEND, self._mean_weight(bend), _BOLDER)
+            if self._loss == "logistic":  # Its residuals' mean size is twice that.
+                self._weight = self._residual.value / 2
+            bend = yield from self._bend(_BEND)
             self._take_care_if_noise_is_slight(bend)
             seen: list[Slope] = []
             for share in _LAST_SLOPES:
@@ -117,23 +121,27 @@ class PrivateNewton(Driver[Status]):
         return self._conclude(bend, seen, pooled)
 
     def _find_the_level(self) -> Rounds[None]:
-        """A rate may be anything, and Newton's steps on e^x are too short or far too long."""
+        """By bisection: a rate may be anything, and Newton's steps on e^x misjudge the way."""
         stride, direction = 1.5, 0.0
         for _ in range(_MOST_LEVEL_ROUNDS):
-            rise, error = (yield from self._slope(_LEVEL)).along(self._constant)
-            is_level = abs(rise) < max(0.25 * self._residual * self._prober.gauge.units(), error)
-            if is_level and not self._prober.gauge.is_overloaded:
+            seen, _ = yield from self._prober.slope(self._x, self._family.floor, _LEVEL)
+            rise, error = seen.along(self._constant)
+            if abs(rise) < 2 * error or stride < 0.4:
                 break
             stride *= 0.5 if rise * direction > 0 or stride < 1.5 else 1.0
             direction = -math.copysign(1.0, rise)
             self._x = self._x + direction * stride * self._constant
+        # It began at a rate of 1. Small counts are mostly 0, and large ones nearly normal.
+        self._weight = math.exp(self._constant @ (self._x - self._start))
+        residual = min(2 * self._weight, math.sqrt(self._weight) + 0.3 * self._weight)
+        self._residual = Size(residual, residual)
 
     def _approach(self, bend: Bend) -> Rounds[None]:
         """Cheap steps. The change in slope along each corrects the curvature's size."""
         inverse, hessian, before = bend.inverse, bend.hessian, None
         stiffness = 1.0
         for _ in range(_MOST_APPROACHES):
-            residual, seen = self._residual, (yield from self._slope(_APPROACH))
+            residual, seen = self._residual.value, (yield from self._slope(_APPROACH))
             if before is not None and self._loss != "least-squares":
                 step = seen.x - before.x
                 (now, error), (then, _) = seen.along(step), before.along(step)
@@ -143,41 +151,38 @@ class PrivateNewton(Driver[Status]):
             self._step(inverse / stiffness, seen)
             before, moved = seen, float(np.linalg.norm(self._x - seen.x))
             is_near = self._family.stride < math.inf and moved < 0.2
-            is_steady = 0.5 < self._residual / residual < 2
+            is_steady = 0.5 < self._residual.value / residual < 2
             if is_steady and (is_near or _is_like_noise(seen, 3 * seen.covariance)):
                 break
 
     def _step(self, inverse: Floats, seen: Slope) -> None:
         step = -inverse @ seen.gradient
-        self._x = self._x + step / max(float(np.linalg.norm(step)) / self._family.stride, 1.0)
+        length = float(np.linalg.norm(step))
+        self._x = self._x + step / max(length / self._family.stride, 1.0)
+        change = 0.3 * self._weight * min(length, self._family.stride)
+        self._residual = self._residual.loosened(change)
 
     def _slope(self, share: float) -> Rounds[Slope]:
         seen, residual = yield from self._prober.slope(self._x, self._largest_residual(), share)
-        self._residual = residual or self._residual
+        if self._prober.gauge.is_overloaded:
+            self._residual = Size(residual.value, residual.value)
+        else:
+            self._residual = self._residual.combined(residual)
         return seen
 
     def _largest_residual(self) -> float:
-        return self._caution * max(self._family.floor, self._family.tail * self._residual)
+        return self._caution * max(self._family.floor, self._family.tail * self._residual.value)
 
-    def _bend(self, share: float, weight: float, boldness: float = 1.0) -> Rounds[Bend]:
-        """`weight` is the mean, over the units, of their losses' second derivatives."""
+    def _bend(self, share: float) -> Rounds[Bend]:
+        weight = self._weight
         largest = {"least-squares": weight, "logistic": min(3 * weight, max(weight, 0.25))}
         bend = yield from self._prober.curvature(
-            self._x, largest.get(self._loss, 2 * weight) / boldness, share
+            self._x, largest.get(self._loss, 2 * weight), share
         )
         self._prober.follow(bend.hessian / self._total_weight(bend))
+        if units := self._prober.gauge.units():
+            self._weight = self._total_weight(bend) / units
         return bend
-
-    def _guessed_weight(self) -> float:
-        if self._loss == "poisson":  # Where counts are small; and where they are nearly normal.
-            return max(self._residual / 2, math.pi / 2 * self._residual**2)
-        return 0.25 if self._loss == "logistic" else 1.0
-
-    def _mean_weight(self, bend: Bend) -> float:
-        units = self._prober.gauge.units()
-        if self._loss == "logistic":
-            return max(self._residual / 2, 1e-3)
-        return self._total_weight(bend) / units if units else self._guessed_weight()
 
     def _total_weight(self, bend: Bend) -> float:
         """Without an intercept, the imagined rows' mean must serve."""
@@ -188,7 +193,7 @@ class PrivateNewton(Driver[Status]):
 
     def _variance(self) -> float:
         """Of a residual, over the likelihood's: least squares' σ², as for normal errors."""
-        return 1.7 * self._residual**2 if self._loss == "least-squares" else 1.0
+        return 1.7 * math.hypot(*self._residual) ** 2 if self._loss == "least-squares" else 1.0
 
     def _take_care_if_noise_is_slight(self, bend: Bend) -> None:
         """Then a little more of it is worth less clipping."""
@@ -200,11 +205,12 @@ class PrivateNewton(Driver[Status]):
         inverse, back = bend.inverse, np.linalg.inv(bend.axes)
         # The Hessian's own noise acts on the last step, and on the variances themselves.
         noise = pooled.covariance + _missed(bend, self._x - pooled.x)
-        doubts = bend.noise / np.maximum(bend.values, bend.noise)
-        widened = bend.axes.T * np.sqrt(1 + 3 * doubts**2) @ back.T
+        likely = np.maximum(bend.values, 1.5 * bend.noise)
+        factors = np.maximum(bend.held / likely, 1) * np.sqrt(1 + 5 * (bend.noise / likely) ** 2)
+        widened = bend.axes.T * factors @ back.T
         covariance = self._variance() * inverse + inverse @ noise @ inverse
         covariance = widened @ covariance @ widened.T
-        is_lost = bend.values < 0.5 * bend.noise
+        is_lost = bend.values < 0.3 * bend.noise
         if (bend.values < bend.held).mean() > 0.5 or not self._prober.gauge.is_readable:
             return Status.BUDGET_TOO_SMALL
         slack = seen[-2].covariance + seen[-1].covariance + self._variance() * bend.hessian

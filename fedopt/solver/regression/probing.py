@@ -24,6 +24,21 @@ class FailedError(Exception):
     """An exact party's loss, or f, had no value."""
 
 
+class Size(NamedTuple):
+    """A positive estimate, and its standard deviation."""
+
+    value: float
+    doubt: float
+
+    def loosened(self, doubt: float) -> "Size":
+        return Size(self.value, math.hypot(self.doubt, doubt))
+
+    def combined(self, other: "Size") -> "Size":
+        gain = self.doubt**2 / (self.doubt**2 + other.doubt**2)
+        doubt = self.doubt * math.sqrt(1 - gain)
+        return Size(max(self.value + gain * (other.value - self.value), doubt), doubt)
+
+
 class Bend(NamedTuple):
     """A Hessian's eigenvalues, with their `axes` as rows, and the noise in one of its entries."""
 
@@ -78,8 +93,8 @@ class Prober:
         each = (self._noise * residual / self._room) ** 2 / share
         return each * float(np.trace(back.T @ inverse @ back))
 
-    def slope(self, x: Floats, residual: float, share: float) -> Rounds[tuple[Slope, float | None]]:
-        """For residuals up to `residual`. Also returns their mean size, if the gauge shows it."""
+    def slope(self, x: Floats, residual: float, share: float) -> Rounds[tuple[Slope, Size]]:
+        """For residuals up to `residual`. Also returns their mean size, by the gauge."""
         length = self._room / (math.sqrt(2) * residual)
         most = math.inf if self._is_quadratic else _MOST_FOR_SLOPE * math.sqrt(self._size)
         frames = min(max(math.ceil((length / most) ** 2), 1), max(_MOST_PAIRS // self._size, 1))
@@ -91,11 +106,9 @@ class Prober:
         if seen is None:
             raise FailedError
         load, error = self.gauge.mean_load()
-        if error > 0.25:
-            return seen, None
         spread = math.sqrt(2 * np.sum(offsets**2) / np.sum(self._frame**2))
-        lengths = before_clipping(max(load, error)) * self._room
-        return seen, lengths / (spread * self._typical_length)
+        unit = self._room / (spread * self._typical_length)
+        return seen, Size(unit * before_clipping(min(max(load, 0.0), 0.9)), unit * error)
 
     def curvature(self, x: Floats, weight: float, share: float) -> Rounds[Bend]:
         """For rows whose losses bend by up to `weight`."""
@@ -103,6 +116,8 @@ class Prober:
         turned = self._turned()
         sums, differences = turned[first] + turned[second], turned[first] - turned[second]
         directions = np.vstack([turned, sums / math.sqrt(2), differences / math.sqrt(2)])
+        # Neither a typical row nor, by much, an imagined one should fill the clip.
+        weight *= max(1.5 * self._typical_length**2, 0.7)
         rises = (self._rows[:256] @ directions.T) ** 2 / 2
         rises = np.hstack([rises, rises, np.zeros((len(rises), LANES))])
         length = math.sqrt(

@@ -1,7 +1,8 @@
 """A study's model, and the numbers that it makes of any rows."""
 
 import hashlib
-from collections.abc import Mapping
+import math
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -74,17 +75,21 @@ class Model:
     @property
     def without_range(self) -> list[str]:
         """The columns of numbers that a coefficient multiplies, and that have no range."""
-        parts = {p: None for each in self.coefficients for p, level in each.parts if level is None}
-        names = dict.fromkeys(name for part in parts for name in part.columns)
+        return self._without_range(p for c in self.coefficients for p, i in c.parts if i is None)
+
+    def _without_range(self, nodes: Iterable[Node]) -> list[str]:
+        names = dict.fromkeys(name for node in nodes for name in node.columns)
         return [name for name in names if name not in self.ranges and name not in self.levels]
 
     @property
     def why_not_gaussian(self) -> str:
         if self.regression.loss == "cox":
             return NO_COX_UNDER_GAUSSIAN
-        outcome = [] if self.ratio else self.roles["outcome"].columns
-        lacking = [c for c in outcome if c not in self.ranges and c not in self.levels]
-        if not (lacking := lacking + self.without_range):
+        roles = ("offset",) if self.ratio else ("outcome", "offset")
+        if not (
+            lacking := self._without_range([self.roles[r] for r in roles if r in self.roles])
+            + self.without_range
+        ):
             return ""
         return (
             f"Gaussian noise needs a public range for {', '.join(lacking)}. In the study, set "
@@ -126,6 +131,18 @@ class Model:
                 # Two thirds lie next to an end, as real rows often do.
                 data[name] = low + np.clip(3 * share - 1, 1e-3, 1 - 1e-3) * (high - low)
         return data
+
+    def imagined(self, role: str) -> Floats:
+        values = self.values(self.roles[role], self.imagined_data)
+        return values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
+
+    @property
+    def imagined_spread(self) -> float:
+        """The outcome's, as a power of two so that everyone has the same; 1 without a range."""
+        spread = (
+            0 if self._without_range([self.roles["outcome"]]) else self.imagined("outcome").std()
+        )
+        return math.ldexp(1.0, math.frexp(spread)[1] - 1) if 0 < spread < math.inf else 1.0
 
     @cached_property
     def imagined_features(self) -> Floats:
