@@ -100,7 +100,8 @@ def add_parties(path: Path, keys: Mapping[str, bytes]) -> list[str]:
 
 def remove_parties(path: Path, names: Sequence[str]) -> list[str]:
     """Takes their entries out, and returns the roster. All else stays as it was written."""
-    text, before = read_text(path) + "\n", Section.read(path)
+    text = unicodedata.normalize("NFC", read_text(path)) + "\n"
+    before = Section.parse(text, path)
     listed = list(_read_roster(before, need_keys=False))
     for name in names:
         if name not in listed:
