@@ -6,11 +6,10 @@ import math
 import os
 import time
 import warnings
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
 
-import numpy as np
 from scipy.optimize import OptimizeResult
 
 from fedopt.coordinator.adopting import adopt
@@ -22,46 +21,34 @@ from fedopt.coordinator.endings import (
     EarlyEndError,
     after_decline,
 )
-from fedopt.coordinator.gathering import Gathering
 from fedopt.coordinator.history import History
 from fedopt.coordinator.journal import Facts, Journal
-from fedopt.coordinator.machine import CoordinatorMachine, Request
+from fedopt.coordinator.machine import CoordinatorMachine
 from fedopt.coordinator.measures import Measures
-from fedopt.coordinator.progress import share_left
-from fedopt.coordinator.recorder import Answered, Recorder
+from fedopt.coordinator.recorder import Recorder
 from fedopt.coordinator.results import described
-from fedopt.coordinator.resuming import asked_rows, replay, stored_result
+from fedopt.coordinator.resuming import replay, stored_result
+from fedopt.coordinator.rounds import Observer, Rounds
 from fedopt.coordinator.solvers import make_solver
-from fedopt.coordinator.sums import PublicFunction, add_up, cost_lanes, read_costs, read_separately
-from fedopt.errors import RefusalError
+from fedopt.coordinator.sums import PublicFunction
 from fedopt.objectives.evaluation import Evaluator
 from fedopt.privacy.entropy import Entropy
-from fedopt.protocol.extras import Extras
 from fedopt.protocol.offers import (
     Noise,
     Offer,
-    describe_awake,
-    describe_protection,
-    needs_public_values,
     read_offers,
 )
-from fedopt.protocol.rows import as_points, as_rows, to_bytes
-from fedopt.protocol.stencils import as_stencil
+from fedopt.protocol.rows import to_bytes
 from fedopt.solver.callbacks import adapt_callback
 from fedopt.solver.interface import Solver, Status
 from fedopt.study.terms import Kind, Study
-from fedopt.support.arrays import Floats
 from fedopt.support.progress import Ticker, some_of
 from fedopt.transport.hub import Hub
 
 log = logging.getLogger("fedopt.coordinator")
 
-Observer: TypeAlias = Callable[[Floats, Floats, Mapping[str, bytes], int], None]
-"""Gets each round's points, f's values there, each party's cost lanes as sent, and the stage."""
-
 _GOODBYE_SECONDS = 15.0
 _LOOK_SECONDS = 0.05
-_ATTEMPTS = 3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -107,9 +94,6 @@ class Coordinator:
         self._history = History(map(study.used_by, study.roster), len(study.variables))
         self._ticker = Ticker(self._describe)
         self._recorder = Recorder(journal, self._history)
-        self._sends_public = self._level_is_known = False
-        self._sends_stencils, self._total_count = study.wire_version > 1, 0
-        self._protection: list[str] = []
         self._look_at = 0.0
 
     def run(self) -> OptimizeResult:
@@ -130,15 +114,18 @@ class Coordinator:
     def _search(self) -> OptimizeResult:
         try:
             self._wait(lambda: bool(self._machine.offers))
-            self._begin(read_offers(self._machine.offers, len(self._study.roster)))
+            rounds = self._begin(read_offers(self._machine.offers, len(self._study.roster)))
             while not self._solver.done:
-                self._play_round()
+                rounds.play()
                 self._call_back()
             result = self._result()
             if result.success and self._journal.facts.sunk:
                 raise EarlyEndError(Status.UNBOUNDED, OUT_OF_RANGE)
             if result.success and self._measures.tags:
-                self._confirm(result.get("front", result.x[None]))
+                all_hold = rounds.confirm(result.get("front", result.x[None]))
+                self._history.rounds += 1
+                if not all_hold:
+                    raise EarlyEndError(Status.INFEASIBLE, OWN_CONSTRAINT_BROKEN)
                 return self._result()
             return result
         except EarlyEndError as end:
@@ -146,14 +133,10 @@ class Coordinator:
         finally:
             self._recorder.catch_up(self._solver, write=True)
 
-    def _begin(self, offers: Sequence[Offer]) -> None:
+    def _begin(self, offers: Sequence[Offer]) -> Rounds:
         study, kinds = self._study, {offer.noise for offer in offers}
-        one_sum = study.kind == Kind.SUM
-        self._sends_public = needs_public_values(study, offers)
-        self._level_is_known = one_sum and kinds == {Noise.NONE}
-        is_shifted = one_sum and kinds <= {Noise.NONE, Noise.ADDITIVE}
+        is_shifted = study.kind == Kind.SUM and kinds <= {Noise.NONE, Noise.ADDITIVE}
         self._history.comparable = is_shifted and not study.constraints
-        self._total_count = 0 if Noise.GAUSSIAN in kinds else len(study.totals)
         self._solver = self._controls.solver or replay(
             self._journal, study, offers, self._history, self._measures
         )
@@ -163,8 +146,6 @@ class Coordinator:
             log.info("Every party has agreed to the new limits, so the run goes on.")
             facts.terms, facts.fingerprint = study.terms(), study.fingerprint
         facts.offers = self._machine.offers.hex()
-        self._protection = describe_protection(study, offers)
-        facts.protection = self._protection + describe_awake(study, len(self._measures.tags))
         facts.noise = {name: offer.noise.name.lower() for name, offer in named.items()}
         biased = [name for name, offer in named.items() if offer.own_gamma]
         if biased and len(offers) > 1 and study.kind != Kind.GAME:
@@ -173,90 +154,19 @@ class Coordinator:
                 "is biased. Leave it off to get the exact minimiser.",
                 stacklevel=2,
             )
-
-    def _play_round(self) -> None:
-        solver, machine, measures = self._solver, self._machine, self._measures
-        rows = asked_rows(solver, self._study)
-        stencil = as_stencil(rows, self._recorder.last_rows) if self._sends_stencils else b""
-        gathering = Gathering(len(rows), self._total_count, measures.tags, bool(stencil))
-        stage, share = solver.stage, solver.share * share_left(self._journal.facts.restart)
-        request = Request(rows, share, stage, b"", stencil, gathering.wanted())
-        public = self._send_query(request)
-        gathering.take(request.extras, summed := self._summed_answers(request))
-        seconds = [machine.seconds[name] for name in machine.names]
-        while not gathering.done:
-            machine.advance()
-            machine.ask(request := replace(request, extras=gathering.wanted()))
-            gathering.take(request.extras, summed := self._summed_answers(request))
-        if gathering.tags != measures.tags:
-            awake = describe_awake(self._study, len(gathering.tags))
-            self._journal.facts.protection = self._protection + awake
-        costs, least = self._read_costs(rows, summed, public)
-        table = measures.table(rows, costs, gathering.totals, gathering.own)
-        self._recorder.pending = Answered(
-            *(machine.round, rows, stencil, table, least),
-            *(gathering.tags, gathering.queries, seconds, stage, share),
+        return Rounds(
+            study=study,
+            offers=offers,
+            solver=self._solver,
+            machine=self._machine,
+            connections=self._connections,
+            journal=self._journal,
+            recorder=self._recorder,
+            public=self._public,
+            measures=self._measures,
+            wait=self._wait,
+            observer=self._controls.observer,
         )
-        machine.advance()
-        solver.tell(measures.accept(rows, table.copy(), gathering.tags))
-
-    def _summed_answers(self, request: Request) -> bytes:
-        machine = self._machine
-        for _ in range(_ATTEMPTS):
-            self._wait(machine.all_answered)
-            if summed := add_up([*machine.answers.values()]):
-                return summed
-            machine.ask(request)
-        raise RefusalError(
-            f"the answers of round {machine.round} fail their check, so none was used. A party "
-            "is faulty; mend it and run the same command again."
-        )
-
-    def _read_costs(
-        self, rows: Sequence[bytes], summed: bytes, public: list[float]
-    ) -> tuple[Floats, float]:
-        """What the solver is told of F, and F's least value if no noise hides it."""
-        answers = self._machine.answers
-        if observer := self._controls.observer:
-            costs = {name: cost_lanes(lanes, len(rows)) for name, lanes in answers.items()}
-            observer(as_points(rows), np.array(public), costs, self._solver.stage)
-        if self._study.kind == Kind.GAME:
-            told, least, sunk = read_separately([answers[name] for name in self._machine.names])
-        else:
-            told, least, sunk = read_costs(cost_lanes(summed, len(rows)), public)
-        if sunk:
-            self._journal.facts.sunk = True
-        return told, least if self._level_is_known else math.nan
-
-    def _confirm(self, points: Floats) -> None:
-        """Only a party knows its constraints' units. It fails a point that breaks one."""
-        rows = [*dict.fromkeys(as_rows(points + 0.0))]
-        extras = Extras(final=True, tags=self._measures.tags)
-        request = Request(rows, stage=self._solver.stage, extras=extras)
-        self._send_query(request)
-        summed = self._summed_answers(request)
-        self._machine.advance()
-        self._history.rounds += 1
-        if np.isnan(read_costs(summed, ()).told).any():
-            raise EarlyEndError(Status.INFEASIBLE, OWN_CONSTRAINT_BROKEN)
-
-    def _send_query(self, request: Request) -> list[float]:
-        """Returns f's values. Bookkeeping and a slow f come after sending, while parties work."""
-        self._wait(self._machine.all_ready)
-        if not (self._sends_public and self._public.is_quick):
-            self._machine.ask(request)
-            self._connections.send()
-            if not self._public.is_quick:
-                self._recorder.catch_up(self._solver, write=True)
-        public = self._public.values(request.rows)
-        if self._sends_public:
-            request.public = to_bytes(public)
-            self._machine.ask(request)
-            self._connections.send()
-        self._recorder.catch_up(self._solver)
-        if self._study.public is not None:
-            self._journal.flush()  # f's new values.
-        return public
 
     def _call_back(self) -> None:
         if self._report:

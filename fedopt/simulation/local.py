@@ -13,7 +13,8 @@ from threadpoolctl import threadpool_limits
 
 from fedopt.coordinator.endings import PartyDeclinedError
 from fedopt.coordinator.journal import Journal, set_aside
-from fedopt.coordinator.loop import Controls, Coordinator, Observer
+from fedopt.coordinator.loop import Controls, Coordinator
+from fedopt.coordinator.rounds import Observer
 from fedopt.coordinator.solvers import make_solver
 from fedopt.errors import SetupError
 from fedopt.objectives.logs import objective_log_level
