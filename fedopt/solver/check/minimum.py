@@ -85,7 +85,7 @@ class Check:
             matters = 30 * cross.floor / signal
             pool.noise = yield from measure_roughness(pool, self._x, 3 * steps, aim, matters)
             if pool.noise > matters:
-                return (yield from self._meet_noise(steps))
+                return (yield from self._meet_noise())
         if aim.spans(pool.best - self._x) > 0.1 and cross.rises.min() < -cross.floor:
             return WayDown(pool.best)
         if cross.level.all():
@@ -179,7 +179,7 @@ class Check:
             noise = yield from measure_roughness(pool, self._x, 30 * steps, self._aim, matters)
             if noise > matters:  # Less may be the rounding of the higher values out there.
                 pool.noise = noise
-                return (yield from self._meet_noise(steps))
+                return (yield from self._meet_noise())
         self._doubts += 1
         if self._doubts == 1 and self._shorten():
             return None
@@ -200,9 +200,12 @@ class Check:
         is_spare = isinstance(flats, Verdict) and flats.reason is Reason.NOT_UNIQUE
         return verdict if is_spare and verdict.reason is Reason.KINK else flats
 
-    def _meet_noise(self, steps: Floats) -> Rounds[Finding | None]:
-        """Faint noise only needs longer steps in the next pass."""
-        cross = yield from measure_cross(self._pool, self._x, steps, self._aim, ROUGH_SIGNAL)
+    def _meet_noise(self) -> Rounds[Finding | None]:
+        """Faint noise only needs longer steps in the next pass. The Hessian was fitted to it."""
+        aim = self._aim
+        reach = aim.sizes * np.median(self._reach / aim.sizes)
+        steps = principal_steps(self._x, Shape(self._shape.axes), aim, reach)
+        cross = yield from measure_cross(self._pool, self._x, steps, aim, ROUGH_SIGNAL)
         if np.median(self._aim.spans(cross.steps)) < _FAINT_NOISE:
             self._shape = Shape(cross.steps.T)
             return None

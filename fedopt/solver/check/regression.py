@@ -14,9 +14,7 @@ from scipy.linalg import solve_triangular
 
 from fedopt.support.arrays import Floats
 
-# No value is trusted to better than this share of its rise, as under relative noise.
-_RELATIVE_ERROR = 0.01
-_FIFTH_ORDER = 0.1  # Beside the quartic terms. It counts as noise.
+_FIFTH_ORDER = 0.02  # Beside the cubic or quartic terms. It counts as noise.
 
 
 class Prior(NamedTuple):
@@ -26,6 +24,7 @@ class Prior(NamedTuple):
     lengths: Floats  # Of each axis, from 0 to 1. Higher terms are large along the long ones.
     cubic: float = 1.0
     quartic: float = 1.0
+    relative: float = 0.01  # A value's noise grows by this share of its rise.
 
     @property
     def quadratic(self) -> float:
@@ -48,8 +47,9 @@ class Surface:
 
     def __init__(self, offsets: Floats, values: Floats, prior: Prior) -> None:
         self.prior, self._offsets, size = prior, offsets, offsets.shape[1]
-        fifth = _FIFTH_ORDER * prior.quartic * np.linalg.norm(offsets, axis=1) ** 5 / size
-        variances = 1 + (_RELATIVE_ERROR * values) ** 2 + fifth**2
+        fifth = _FIFTH_ORDER * max(prior.cubic, prior.quartic) / size
+        fifth = fifth * np.linalg.norm(offsets, axis=1) ** 5
+        variances = 1 + (prior.relative * values) ** 2 + fifth**2
         kernel = prior.kernel(offsets, offsets)
         kernel[np.diag_indices(len(values))] += variances + 1e-11 * kernel.diagonal()
         factor = np.linalg.cholesky(kernel)

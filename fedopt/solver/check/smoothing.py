@@ -15,8 +15,8 @@ from fedopt.support.arrays import Floats
 
 # The second difference along each axis, in units of the noise.
 ROUGH_SIGNAL = 16.0
-_LONGEST_AXIS = 30.0  # In the variables' sizes.
-_RADII = (1.0, 0.5, 1.4)
+_LONGEST_AXIS = 10.0  # In the variables' sizes.
+_RADII = (1.0, 0.5, 1.8)
 _LEFT_TO_GAIN = 0.25  # In units of the noise.
 _LEAST_CURVATURE = 2.0
 _MOST_POINTS = 400
@@ -33,7 +33,7 @@ class Smoothing:
         self._size = size = len(steps)
         self._terms = (size + 1) * (size + 2) // 2
         self._prior = Prior(ROUGH_SIGNAL * np.eye(size), np.ones(size))
-        self._trust = 1.0
+        self._trust, self._failed_in = 1.0, -math.inf
         self._gain = self._unmeasured_gain = 0.0
         self._designs = self._idle = self._calm = 0
 
@@ -41,18 +41,25 @@ class Smoothing:
     def radius(self) -> float:
         return self._trust * float(np.linalg.norm(self._steps, axis=0).max())
 
+    @property
+    def _is_out_of_patience(self) -> bool:
+        return self._idle >= _PATIENCE + self._size
+
     def run(self) -> Rounds[Finding]:
+        self._thin_out()
         while True:
             yield from self._sample()
             surface = self._fit()
             self._calm = self._calm + 1 if self._is_at_minimum(surface, _LEFT_TO_GAIN) else 0
-            if self._calm >= 2 or self._idle >= _PATIENCE + self._size:
+            if self._calm >= (2 if surface.prior.cubic < 1.5 else 4) or self._is_out_of_patience:
+                if self._unmeasured_gain > self._noise and (yield from self._measure_noise(1.8)):
+                    continue
                 return (yield from self._conclude(surface))
             while (yield from self._step(surface)):
                 surface = self._fit()
             self._reshape(surface)
             if self._unmeasured_gain > 30 * self._noise:
-                yield from self._measure_noise()
+                yield from self._measure_noise(2.5)
             if self._noise < 1e-3 * self._first_noise:  # It was relative, and has faded.
                 return WayDown(self._pool.best, Shape(self._steps.T))
 
@@ -71,11 +78,18 @@ class Smoothing:
         offsets: Floats = (self._pool.points - self.x) / sizes @ np.linalg.pinv(self._steps / sizes)
         return offsets
 
+    def _thin_out(self) -> None:
+        """Points that crowd around x tell its level again and again, and nothing else."""
+        is_close = np.linalg.norm(self._offsets(), axis=1) < 0.15
+        is_x = self._pool.is_among(self.x[None])
+        self._pool.keep(~is_close | is_x | (is_close[::-1].cumsum()[::-1] <= 4))
+
     def _fit(self) -> Surface:
-        """Also forgets the farthest points, if there are too many."""
+        """Also forgets points that are far and old, if there are too many."""
         pool = self._pool
         most = max(min(5 * self._terms + 40, _MOST_POINTS), 4 * self._size + 2)
         distances = np.linalg.norm(self._offsets(), axis=1)
+        distances *= np.linspace(2.0, 1.0, len(distances))
         if len(distances) > most:
             pool.keep(distances <= np.partition(distances, most)[most])
         offsets, values = self._offsets(), (pool.values - pool.value(self.x)) / self._noise
@@ -103,13 +117,15 @@ class Smoothing:
             return False
         length, end = math.hypot(*step), self._aim.ends(self.x, (step @ self._steps)[None])[0]
         fall = surface.level - (yield from self._pool.rise(self.x, end)) / self._noise
+        self._failed_in = self._designs if fall == -math.inf else self._failed_in
         if fall < 0.1 * gain - 3:
             self._trust = max(0.4 * length, 0.2)
             return False
         self.x = end
         self._trust = max(2 * length if fall > 0.5 * gain else length, 0.6 * self._trust, 1.0)
-        self._unmeasured_gain += max(fall, 0.0) * self._noise if gain > 3 else 0.0
-        self._gain += min(gain, max(fall + 1, 0.0))
+        gained = min(gain, max(fall + 1, 0.0))
+        self._gain += gained if gain > _LEFT_TO_GAIN else 0.0
+        self._unmeasured_gain += gained * self._noise
         if self._gain > 3:
             self._gain, self._idle = 0.0, 0
         return min(gain, fall) > 3
@@ -138,19 +154,26 @@ class Smoothing:
         self._set_noise(min(max(noise, self._measured / 1.5), 1.5 * self._measured))
 
     def _set_noise(self, noise: float) -> None:
-        hessian, lengths, cubic, quartic = self._prior
+        hessian, lengths, cubic, quartic, relative = self._prior
         factor, self._noise = self._noise / noise, noise
-        self._prior = Prior(factor * hessian, lengths, factor * cubic, factor * quartic)
+        self._prior = Prior(factor * hessian, lengths, factor * cubic, factor * quartic, relative)
 
-    def _measure_noise(self) -> Rounds[None]:
-        """Noise that is relative falls with the objective."""
+    def _measure_noise(self, change: float) -> Rounds[bool]:
+        """Whether it has changed by that factor. Relative noise falls with the objective."""
+        matters = 0.0 if change < 2 else math.inf  # A small change takes a second ray to see.
         noise = yield from measure_roughness(
-            self._pool, self.x, 0.1 * self._steps, self._aim, math.inf
+            self._pool, self.x, 0.1 * self._steps, self._aim, matters
         )
-        self._unmeasured_gain = 0.0
-        if not 0.4 < noise / self._noise < 2.5:
-            self._measured = max(1.3 * noise, 1e-4 * self._noise)
-            self._set_noise(self._measured)
+        self._thin_out()
+        gain, self._unmeasured_gain = self._unmeasured_gain, 0.0
+        if 1 / change < noise / self._noise < 1.5 * change:
+            return False
+        relative = min(max((self._noise - noise) / gain, 0.01), 0.3)
+        self._prior = self._prior._replace(relative=relative)
+        self._measured = max(1.2 * noise, 1e-4 * self._noise)
+        self._set_noise(self._measured)
+        self._calm = self._idle = 0
+        return True
 
     def _face(self, surface: Surface) -> Floats:
         """Orthonormal columns for the directions that no limit holds."""
@@ -191,6 +214,9 @@ class Smoothing:
     def _conclude(self, surface: Surface) -> Rounds[Verdict]:
         if not (self._calm or self._is_at_minimum(surface, 5 * _LEFT_TO_GAIN)):
             flattest = np.linalg.eigh(surface.hessian)[1][:, :1].T @ self._steps
+            if self._failed_in > self._designs - 5:
+                downhill = self._aim.moved_by(surface.gradient[None] @ self._steps)
+                return Verdict.of_doubt(Reason.FAILS_BEYOND, self.x, downhill)
             return Verdict.of_doubt(Reason.TOO_ROUGH, self.x, self._aim.moved_by(flattest))
         step, inverse = self._best_step(surface, 1.0)[0], self._inverse(surface)
         end = self._aim.ends(self.x, (step @ self._steps)[None])[0]
@@ -198,7 +224,7 @@ class Smoothing:
             self.x = end
         moves = inverse @ self._steps
         deviations = np.sqrt(((surface.covariance @ moves) * moves).sum(axis=0).clip(min=0.0))
-        accuracy = 3.5 * deviations
+        accuracy = 5 * deviations
         reason = Reason.MINIMUM if self._aim.is_met_by(accuracy) else Reason.WITHIN_ROUGHNESS
         return Verdict(reason, self.x, accuracy)
 

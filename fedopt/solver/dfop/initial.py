@@ -184,6 +184,7 @@ def _avoid_failures(centre: Floats, moves: Floats, failed: Mask) -> Floats:
     # With a small npt some second moves are untried, and trade places with a failed first.
     trade = bad[0] & (np.arange(size) >= len(failed) - 1 - size)
     swapped = np.where(bad | trade, 0.45 * moves[::-1], moves)
+    swapped = np.where(bad & (swapped == moves), 0.6 * moves, swapped)  # It failed there too.
     return np.where(bad.all(axis=0), _draw_in(centre, moves, 0.1), swapped)
 
 
