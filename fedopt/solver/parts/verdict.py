@@ -57,6 +57,21 @@ class Reason(Enum):
         "Stalled: x may not be a minimum. The curvature along {} changes with the step, as in a "
         "narrow curved valley. Give scale, or choose variables that depend less on each other.",
     )
+    NOT_SMOOTH = (
+        Status.STALLED,
+        "Stalled: x is feasible, but may not be a minimum. The cost or a constraint has noise or a "
+        "kink that hides the way along {}. Compute it more precisely, or smooth it.",
+    )
+    UNMET = (
+        Status.STALLED,
+        "Stalled: x all but satisfies the constraints, and no step brings it nearer. Compute them "
+        "more precisely, or give an equality a little room.",
+    )
+    INFEASIBLE = (
+        Status.INFEASIBLE,
+        "Infeasible: no point that was found satisfies the constraints, and x breaks them least. "
+        "Loosen one, or start from a point that is known to satisfy them.",
+    )
 
 
 class Verdict(NamedTuple):
