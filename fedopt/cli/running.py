@@ -22,7 +22,7 @@ from fedopt.study.file import load_study
 from fedopt.study.labels import constraint_rows
 from fedopt.study.model import summary
 from fedopt.study.terms import Study
-from fedopt.support.columns import table
+from fedopt.support.columns import known_digits, plus_or_minus, table
 from fedopt.support.text import printable
 
 log = logging.getLogger("fedopt")
@@ -153,7 +153,9 @@ def _answer_table(names: Sequence[str], result: Mapping[str, Any]) -> str:
         weights = [" ".join(f"{weight:.3g}" for weight in row) for row in result["weights"]]
         stages = [(label, *x) for label, x in zip(weights, result["front"], strict=True)]
         return table([("weights", *names), *stages])
+    accuracy = result.get("accuracy", [math.nan] * len(names))
+    x = map(known_digits, result["x"], accuracy)
     if "standard_errors" in result:
-        rows = zip(names, result["x"], result["standard_errors"], strict=True)
+        rows = zip(names, x, result["standard_errors"], strict=True)
         return table([("", "estimate", "standard error"), *rows])
-    return table(zip(names, result["x"], strict=True))
+    return table(zip(names, x, map(plus_or_minus, accuracy), strict=True))

@@ -27,6 +27,7 @@ y = { start = 0.0, lower = -10.0, upper = 10.0 }
 [solver]
 # maxfev = 1000           # The most points to evaluate.
 # rhoend = 1e-6           # The accuracy wanted in x.
+# ftol = 1e-6             # Or end when this share of the gain is left.
 # batch = 4               # New points a round, for slow links or many workers.
 # standard_errors = true  # When the sum is a negative log-likelihood.
 """

@@ -10,6 +10,7 @@ from fedopt.coordinator.journal import JournalRecord
 from fedopt.report.charts import chart
 from fedopt.report.markup import UNKNOWN, Html, grid, join, note, number, section, table, tag
 from fedopt.study.labels import constraint_rows
+from fedopt.support.columns import known_digits, plus_or_minus
 
 _NORMAL_95 = 1.959964
 _MOST_FRONT_CHARTS = 6
@@ -32,7 +33,13 @@ def _point(record: JournalRecord, result: Mapping[str, Any]) -> Html:
         return [record.facts.terms.get(f"variables.{name}.{key}") for name in names]
 
     columns: dict[str, Sequence[str]] = {"Variable": names}
-    columns["Value"] = [tag("b", number(value), title=repr(value)) for value in x]
+    accuracy = result.get("accuracy", [math.nan] * len(x))
+    columns["Value"] = [
+        tag("b", number(known_digits(value, error)), title=repr(value))
+        for value, error in zip(x, accuracy, strict=True)
+    ]
+    if "standard_errors" not in result and any(map(plus_or_minus, accuracy)):
+        columns["Accuracy"] = list(map(plus_or_minus, accuracy))
     remark = ""
     if not all(map(math.isnan, errors := result.get("standard_errors", []))):
         columns["Standard error"] = [number(error, 4) for error in errors]

@@ -54,8 +54,8 @@ def simulate(
         standard_errors: after converging, measure the Hessian of a negative log-likelihood.
         journal: a file to keep the run in, for `fedopt report`.
         seed: makes keys and noise repeatable, and so worthless as protection.
-        options: `rhobeg`, `rhoend`, `maxfev`, `npt`, `batch`, `scale` and `plain`, as for
-            `minimize`.
+        options: `rhobeg`, `rhoend`, `ftol`, `maxfev`, `npt`, `batch`, `scale` and `plain`, as
+            for `minimize`.
 
     Returns:
         SciPy's result, with `rounds`, each party's `budgets` and the `protection` in force.

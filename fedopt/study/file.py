@@ -26,6 +26,7 @@ FORMAT = 1
 _OPTION_KINDS: dict[str, type] = {
     "rhobeg": float,
     "rhoend": float,
+    "ftol": float,
     "maxfev": int,
     "npt": int,
     "batch": int,

@@ -20,7 +20,7 @@ from fedopt.support.text import printable
 if TYPE_CHECKING:
     from fedopt.study.model.definition import Model
 
-SOLVER_OPTIONS = ("rhobeg", "rhoend", "maxfev", "npt", "batch", "scale", "plain")
+SOLVER_OPTIONS = ("rhobeg", "rhoend", "maxfev", "npt", "batch", "scale", "plain", "ftol")
 
 _LONGEST_NAME = 64
 
