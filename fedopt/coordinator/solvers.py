@@ -23,9 +23,11 @@ from fedopt.games.sweep import Sweep
 from fedopt.protocol.offers import Noise, Offer, objection
 from fedopt.solver.ask_tell import Minimiser
 from fedopt.solver.choosing import choose_method
+from fedopt.solver.constrained.solver import constrained_solver
 from fedopt.solver.interface import Solver
 from fedopt.solver.noisy import gauge, plan
 from fedopt.solver.noisy.solver import NoiseAware
+from fedopt.solver.options import default_maxfev
 from fedopt.solver.uncertainty import WithStandardErrors
 from fedopt.study.pattern import check_pattern
 from fedopt.study.terms import Kind, Study
@@ -73,18 +75,22 @@ def make_solver(
         clip = min(offer.clip for offer in noisy)
         return NoiseAware(x0, noise=noise, clip=clip, bounds=bounds, **options)
 
-    def constrained(x: Floats, spent: int) -> Solver:
-        raise SetupError("no solver takes constraints outside a game yet.")
+    def constrained(options: dict[str, Any], x: Floats, spent: int) -> Solver:
+        if spent:
+            most = options.get("maxfev") or default_maxfev(len(x), options.get("npt"))
+            options = {**options, "maxfev": max(most - spent, 1)}
+        return constrained_solver(x, measures.constraints, bounds=bounds, **options)
 
     def exact(x: Floats) -> Solver:
         stage = next(stages)
         x = x if stage.x is None else stage.x
         if stage.has_converged:
             return Converged(x)
+        under_constraints = partial(constrained, dict(stage.study.options))
         if study.constraints:
-            return constrained(x, 0)
+            return under_constraints(x, 0)
         free = Minimiser(*choose_method(x, measures.pattern, bounds=bounds, **stage.study.options))
-        return free if study.standard_errors else UntilWoken(free, constrained)
+        return free if study.standard_errors else UntilWoken(free, under_constraints)
 
     if study.kind == Kind.PARETO:
         return Sweep(x0, np.array(study.weights), exact)

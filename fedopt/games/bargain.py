@@ -8,7 +8,8 @@ from scipy.optimize import OptimizeResult
 
 from fedopt.games.cooperation import BARGAINING_STAGES
 from fedopt.solver.interface import Solver, Status
-from fedopt.solver.parts.driver import Driver, Round, Rounds, rounds_of
+from fedopt.solver.parts.constraints import Readings
+from fedopt.solver.parts.driver import Round, Rounds, Stages, rounds_of
 from fedopt.support.arrays import Floats
 
 _NO_AGREEMENT = (
@@ -17,7 +18,7 @@ _NO_AGREEMENT = (
 )
 
 
-class Bargain(Driver[bool]):
+class Bargain(Stages):
     """A `Solver` for the sum of the parties' `bargaining_cost` at `stage`.
 
     It minimises the logarithms as soon as one round of them has a finite value. Until then it
@@ -40,18 +41,26 @@ class Bargain(Driver[bool]):
         return self._solver.radius
 
     def _run(self) -> Rounds[bool]:
-        """Returns whether it found a point at which all gain."""
+        """False if it found no allowed point at which all gain."""
         for softened in range(BARGAINING_STAGES):
             if softened:
                 self._begin(softened)
                 yield from rounds_of(self._solver)
+                if self._solver.result().status == Status.INFEASIBLE:
+                    return True
                 self._begin(0)
             values = yield Round(self._solver.ask())
             self._solver.tell(values)
-            if np.isfinite(values).any():
+            if np.isfinite(values.cost if isinstance(values, Readings) else values).any():
                 yield from rounds_of(self._solver)
-                return True
+                if not self._is_held_off_the_constraints():
+                    return True
         return False
+
+    def _is_held_off_the_constraints(self) -> bool:
+        """The logarithms fail where a party loses, which may lie between x and a feasible point."""
+        result = self._solver.result()
+        return "maxcv" in result and result.status in (Status.INFEASIBLE, Status.STALLED)
 
     def result(self) -> OptimizeResult:
         result = self._solver.result()

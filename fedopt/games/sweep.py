@@ -7,11 +7,11 @@ from numpy.typing import ArrayLike
 from scipy.optimize import OptimizeResult
 
 from fedopt.solver.interface import Solver, Status
-from fedopt.solver.parts.driver import Driver, Rounds, rounds_of
+from fedopt.solver.parts.driver import Rounds, Stages, rounds_of
 from fedopt.support.arrays import Floats
 
 
-class Sweep(Driver[bool]):
+class Sweep(Stages):
     """A `Solver` whose present round belongs to row `stage` of `weights`."""
 
     def __init__(
@@ -47,7 +47,7 @@ class Sweep(Driver[bool]):
         converged = np.zeros(len(self.weights), dtype=bool)
         converged[: len(stages)] = [stage.success for stage in stages]
         status, message = self._verdict(stages)
-        return OptimizeResult(
+        result = OptimizeResult(
             x=stages[-1].x,
             fun=np.nan,
             success=status == Status.CONVERGED,
@@ -59,6 +59,9 @@ class Sweep(Driver[bool]):
             weights=self.weights.copy(),
             converged=converged,
         )
+        if violations := [stage.maxcv for stage in stages if "maxcv" in stage]:
+            result.maxcv = float(np.max(violations))
+        return result
 
     def _warm_start(self) -> Floats:
         """The answer of the solved stage whose weights are most like the next stage's."""

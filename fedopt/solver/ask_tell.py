@@ -56,7 +56,7 @@ class Minimiser(Driver[Status]):
     def result(self) -> OptimizeResult:
         """The best point so far. `fun` is NaN unless repeated points kept their values."""
         status = Status.RUNNING if self._outcome is None else self._outcome
-        message, accuracy = MESSAGES[status], np.where(self._options.free, math.nan, 0.0)
+        message, accuracy = MESSAGES.get(status), np.where(self._options.free, math.nan, 0.0)
         if verdict := verdict_of(self):
             message = verdict.message(np.flatnonzero(self._options.free))
             accuracy[self._options.free] = verdict.accuracy

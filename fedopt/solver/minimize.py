@@ -4,16 +4,20 @@ import contextlib
 import math
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
 from fedopt.errors import SetupError
-from fedopt.solver.ask_tell import MESSAGES, DFOp, repeated_rows, told_at_best
+from fedopt.solver.ask_tell import MESSAGES, DFOp, Minimiser, repeated_rows, told_at_best
 from fedopt.solver.callbacks import adapt_callback
+from fedopt.solver.constrained.solver import constrained_solver
 from fedopt.solver.interface import Status
 from fedopt.solver.options import read_count
+from fedopt.solver.parts.constraints import Readings
+from fedopt.solver.public_constraints import PublicConstraints
 from fedopt.support.arrays import Floats, as_real
 
 _DERIVATIVES = ("jac", "hess", "hessp")
@@ -26,6 +30,7 @@ def minimize(
     bounds: Any = None,
     *,
     args: Any = (),
+    constraints: Any = None,
     rhobeg: float | None = None,
     rhoend: float | None = None,
     maxfev: int | None = None,
@@ -43,7 +48,8 @@ def minimize(
 
     `tol` is SciPy's name for `rhoend`, which wins if both are given. `callback` is called after
     each round, as `callback(xk)` or `callback(intermediate_result)`, and may raise StopIteration
-    to end the run. `maxiter` limits `nit`. The other options are those of `DFOp`.
+    to end the run. `maxiter` limits `nit`. `constraints` takes what SciPy's `minimize` does, and
+    adds `maxcv` and `prices` to the result. The other options are those of `DFOp`.
 
     An exception from `fun` or `callback`, or Ctrl-C, passes through with the best point so far as
     its attribute `result`.
@@ -53,8 +59,9 @@ def minimize(
         raise SetupError(f"fun must be a function, not {fun!r}.")
     report = adapt_callback(callback)
     extra = args if isinstance(args, tuple) else (args,)
-    solver = DFOp(
-        x0,
+    public = None if _is_empty(constraints) else PublicConstraints(constraints, x0, bounds)
+    solver = (partial(constrained_solver, constraints=public.constraints) if public else DFOp)(
+        public.start if public else x0,
         bounds=bounds,
         rhobeg=rhobeg,
         rhoend=tol if rhoend is None else rhoend,
@@ -70,11 +77,11 @@ def minimize(
     fresh: list[tuple[float, Floats]] = []
     try:
         while not solver.done:
-            known = values[repeated_rows(solver)]
-            for x in solver.ask()[len(known) :]:
+            points, known = solver.ask(), values[repeated_rows(solver)]
+            for x in points[len(known) :]:
                 fresh.append((_read_value(fun(x.copy(), *extra)), x))
             values = np.concatenate((known, [value for value, _ in fresh]))
-            solver.tell(values)
+            solver.tell(Readings.of_public(values, public.levels(points)) if public else values)
             fresh.clear()
             if callback is not None and _asks_to_stop(report, _result(solver)):
                 return _stopped(solver, Status.CALLBACK, MESSAGES[Status.CALLBACK])
@@ -94,11 +101,13 @@ def _asks_to_stop(report: Callable[[OptimizeResult], None], result: OptimizeResu
     return False
 
 
-def _attach_best(error: BaseException, solver: DFOp, fresh: list[tuple[float, Floats]]) -> None:
+def _attach_best(
+    error: BaseException, solver: Minimiser, fresh: list[tuple[float, Floats]]
+) -> None:
     """`fresh` are the values and points of the round that was cut short."""
     result = _stopped(solver, Status.CALLBACK, f"Stopped by {type(error).__name__}.")
     result.nfev += len(fresh)
-    for value, x in fresh:
+    for value, x in [] if "maxcv" in result else fresh:  # A lower one may be infeasible.
         if math.isfinite(value) and not value >= result.fun:
             result.x, result.fun = x, value
     with contextlib.suppress(AttributeError):  # Its class may not take one.
@@ -106,14 +115,14 @@ def _attach_best(error: BaseException, solver: DFOp, fresh: list[tuple[float, Fl
         error.add_note(f"The best point so far is in this exception's `result`: x = {result.x}.")
 
 
-def _result(solver: DFOp) -> OptimizeResult:
+def _result(solver: Minimiser) -> OptimizeResult:
     """Every round holds the best point, and here its value is the objective's own."""
     result = solver.result()
     result.fun = told_at_best(solver)
     return result
 
 
-def _stopped(solver: DFOp, status: Status, message: str, **more: Any) -> OptimizeResult:
+def _stopped(solver: Minimiser, status: Status, message: str, **more: Any) -> OptimizeResult:
     result = _result(solver)
     result.update(success=False, status=int(status), message=message, **more)
     return result
@@ -125,19 +134,21 @@ def _read_value(value: Any) -> float:
     raise SetupError(f"fun must return one real number, not {value!r}.")
 
 
+def _is_empty(value: Any) -> bool:
+    return value is None or (isinstance(value, list | tuple) and not value)
+
+
 def _refuse(options: dict[str, Any]) -> None:
     """SciPy, and libraries that call it, pass these to every method."""
     for name, value in options.items():
-        is_empty = value is None or (isinstance(value, list | tuple) and not value)
-        if is_empty or name == "disp" or (name in _DERIVATIVES and value is False):
+        if _is_empty(value) or name == "disp" or (name in _DERIVATIVES and value is False):
             continue
         if name in _DERIVATIVES:
             message = f"fedopt does not use derivatives, so {name} is ignored."
             warnings.warn(message, RuntimeWarning, stacklevel=3)
-        elif name == "constraints":
-            raise SetupError("constraints is not supported: fedopt takes bounds only.")
         else:
             raise SetupError(
                 f"The option {name!r} is not supported. The options are args, bounds, rhobeg, "
-                "rhoend, tol, ftol, maxfev, maxiter, npt, batch, scale, plain and callback."
+                "rhoend, tol, ftol, maxfev, maxiter, npt, batch, scale, plain, constraints and "
+                "callback."
             )

@@ -9,8 +9,6 @@ from fedopt.errors import SetupError
 from fedopt.solver.arguments import read_numbers, read_start_and_bounds
 from fedopt.solver.parts.constraints import Constraints
 from fedopt.solver.parts.driver import key_of
-from fedopt.solver.parts.linear import nearest_feasible
-from fedopt.solver.parts.region import Region
 from fedopt.support.arrays import Floats, Mask
 
 
@@ -51,7 +49,7 @@ class PublicConstraints:
         start, lower, upper = read_start_and_bounds(x0, bounds)
         given = [_read_one(name, item, len(start)) for name, item in _named(constraints)]
         linear = _stacked([item for item in given if isinstance(item, _Linear)], len(start))
-        self.start = nearest_feasible(start, Region(lower, upper, *linear[:3]))
+        self.start = Constraints(*linear, *Constraints.none(0)[4:]).start_from(start, lower, upper)
         self._functions = [item for item in given if isinstance(item, _Nonlinear)]
         first = {item.name: item.at(self.start) for item in self._functions}
         self._counts = [len(values) for values in first.values()]

@@ -201,8 +201,6 @@ def test_as_a_method_of_scipy():
 @pytest.mark.parametrize(
     "arguments",
     [
-        {"constraints": {"type": "ineq", "fun": np.sum}},
-        {"constraints": optimize.LinearConstraint([1, 1], 0, 1)},
         {"options": {"maxfevs": 5}},
     ],
 )

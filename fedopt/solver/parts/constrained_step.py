@@ -22,13 +22,19 @@ NORMAL = 0.8
 CORRECTIONS = 5
 # The penalty exceeds the multipliers by this factor, and falls by at most this one in a step.
 MARGIN, DECAY = 1.5, 0.5
-LEAST = 0.1
+# In slopes of the cost: the least penalty, and the largest multipliers. Rows that all but repeat
+# each other call for larger ones, which would forbid every step.
+LEAST, MOST = 0.1, 300.0
 
 
 class ConstrainedStep(NamedTuple):
     vector: Floats
     merit: Merit  # By which to judge it, with the multipliers at its end.
     decrease: float  # Of the merit, as the models predict it.
+
+    @property
+    def length(self) -> float:
+        return math.sqrt(self.vector.dot(self.vector))
 
 
 class _Move(NamedTuple):
@@ -48,11 +54,13 @@ def constrained_step(
     merit, size = Merit.of(problem, radius, before), len(problem.gradient)
     endless = np.full(size, np.inf)
     exact = Faces.of(*(limits or Region.of_box(-endless, endless)).as_rows())
-    for _ in range(5):
+    best: list[_Move] = []
+    for _ in range(5):  # Nearer, while the models' curvature spoils the linearised step.
         moves = _moves(problem, merit, radius, exact)
-        step = _best_of(moves, problem, merit, radius)
+        step = _best_of([*best, *moves], problem, merit, radius)
+        best = [_Move(step.vector, step.merit.multipliers, False)] * (step.decrease > 0)
         radius = 0.3 * math.sqrt(moves[0].vector.dot(moves[0].vector))
-        if step.decrease > 0 or radius == 0:
+        if (best and step.length > 0.1 * radius) or radius == 0:
             break
     return step if step.decrease > 0 else ConstrainedStep(np.zeros(size), step.merit, 0.0)
 
@@ -82,8 +90,8 @@ def _best_of(
     rows = np.array([problem.rows(move.vector) for move in moves]).T
     gains = merit.violation(problem.values) - merit.violation(rows)
     nearest = _last_among_best(gains, 0.2)
-    slope = np.linalg.norm(problem.gradient) + radius * np.linalg.norm(problem.hessian)
-    needed = max(MARGIN * np.linalg.norm(moves[nearest].multipliers * merit.scales), LEAST * slope)
+    force = np.linalg.norm(moves[nearest].multipliers * merit.scales)
+    needed = max(MARGIN * force, LEAST * _slope(problem, radius))
     if gains[nearest] > 1e-8 * np.linalg.norm(moves[nearest].vector):
         needed = max(needed, MARGIN * rises[nearest] / gains[nearest])
     penalty = float(max(needed, DECAY * merit.penalty)) or 1.0
@@ -91,6 +99,11 @@ def _best_of(
     best = _last_among_best(decreases, 1e-6)
     merit = merit._replace(multipliers=moves[best].multipliers, penalty=penalty)
     return ConstrainedStep(moves[best].vector, merit, float(decreases[best]))
+
+
+def _slope(problem: LocalProblem, radius: float) -> float:
+    """The cost's, at its steepest in the trust region."""
+    return float(np.linalg.norm(problem.gradient) + radius * np.linalg.norm(problem.hessian))
 
 
 def _last_among_best(scores: Floats, share: float) -> int:
@@ -118,6 +131,8 @@ def _composite(
     step, forces = step_within(gradient, hessian, radius, faces, normal)
     multipliers = np.zeros(len(rows))
     multipliers[near] = forces[len(exact.rows) :] / (norms * merit.scales)[near]
+    force, most = np.linalg.norm(multipliers * merit.scales), MOST * _slope(problem, radius)
+    multipliers *= most / force if force > most else 1.0
     broken, left = (_norm_beyond(at, lower, upper) for at in (np.zeros(len(rows)), rows @ normal))
     return _Move(step, multipliers, left > 0.01 * broken + TOUCH * radius)
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fedopt.solver.parts.linear import TOLERANCE, nearest_feasible, strictly_inside
 from fedopt.solver.parts.region import Region
 from fedopt.support.arrays import Floats, Indices, Mask
 
@@ -34,6 +35,19 @@ class Constraints(NamedTuple):
 
     def region(self, lower: Floats, upper: Floats) -> Region:
         return Region(lower, upper, self.matrix, self.row_lower, self.row_upper)
+
+    def start_from(self, x0: Floats, lower: Floats, upper: Floats) -> Floats:
+        """The point nearest to x0, in the variables' sizes, that the linear rows allow."""
+        region = self.region(lower, upper)
+        allowed = TOLERANCE * (np.abs(self.matrix) @ np.abs(x0)) * ~self.keep_feasible
+        if np.all(region.excess(x0) <= allowed):
+            return x0
+        units = np.minimum(np.maximum(np.abs(x0), 1.0), upper - lower + (upper == lower))
+        start = nearest_feasible(x0, region, units)
+        start = region.clip(
+            np.where(np.abs(start) < TOLERANCE * np.abs(start - x0).max(), 0, start)
+        )
+        return strictly_inside(start, region, self.keep_feasible, np.abs(start) + 1e-3 * units)
 
     def violation(self, x: Floats, levels: Floats) -> float:
         """`maxcv`: by how much x, which has these levels, breaks the worst constraint."""

@@ -112,3 +112,12 @@ class Driver(Solver, Generic[T]):
     def _require_running(self) -> None:
         if self.done:
             raise SetupError("The run has ended. Check `done` before ask() or tell().")
+
+
+class Stages(Driver[bool]):
+    """Runs one solver after another by `rounds_of`, and hands each what it is told as it is."""
+
+    def tell(self, values: Any) -> None:
+        self._require_running()
+        self._rounds += 1
+        self._advance(values)

@@ -34,15 +34,20 @@ def step_within(
     return step, forces
 
 
-def balancing_forces(slope: Floats, faces: Faces, sides: Floats) -> Floats:
-    """The multipliers that leave least of `slope`. Only an equality's may oppose its side."""
+def balancing_forces(slope: Floats, faces: Faces, sides: Floats, ridge: float = 0.0) -> Floats:
+    """The multipliers that leave least of `slope`. Only an equality's may oppose its side.
+
+    With a `ridge`, rows that differ by less than that angle share their force.
+    """
     held = sides.nonzero()[0]
     either = held[faces.lower[held] >= faces.upper[held]]
     places, signs = np.concatenate((held, either)), np.concatenate((sides[held], -sides[either]))
     forces, size = np.zeros(len(sides)), float(np.linalg.norm(slope))
     if len(held) and 0 < size < math.inf:
+        system = np.concatenate((faces.rows[places].T * signs, ridge * np.eye(len(places))))
+        target = np.concatenate((-slope / size, np.zeros(len(places))))
         try:
-            found = nnls(faces.rows[places].T * signs, -slope / size, maxiter=30 * len(places))[0]
+            found = nnls(system, target, maxiter=30 * len(places))[0]
         except (RuntimeError, ValueError):  # No convergence, or no finite system.
             return forces + math.nan
         np.add.at(forces, places, size * signs * found)

@@ -5,7 +5,7 @@ import numpy as np
 
 from fedopt.errors import SetupError
 from fedopt.solver.parts.region import Region
-from fedopt.support.arrays import Floats
+from fedopt.support.arrays import Floats, Mask
 
 # Shares of the size of a row's terms: what one sum can be off by, and what still counts as held.
 ROUNDING, TOLERANCE = 1e-15, 1e-13
@@ -58,6 +58,16 @@ def moved_inside(x: Floats, region: Region, units: Floats) -> Floats | None:
                 sizes = np.maximum(sizes, np.abs(x))
                 break
     return x if np.all(region.excess(x) <= TOLERANCE * (terms @ sizes)) else None
+
+
+def strictly_inside(x: Floats, region: Region, strict: Mask, units: Floats) -> Floats:
+    """Removes what rounding left, so that no way of adding up breaks the `strict` rows."""
+    margins = strict * (4 * ROUNDING) * (np.abs(region.matrix) @ np.abs(x))
+    inner = region._replace(
+        row_lower=region.row_lower + margins, row_upper=region.row_upper - margins
+    )
+    found = moved_inside(x, inner, units)
+    return x if found is None else found
 
 
 def _balancing_units(matrix: Floats) -> Floats:

@@ -32,6 +32,11 @@ class LocalProblem(NamedTuple):
         rows: Floats = self.values + (self.jacobian + 0.5 * (self.curvatures @ step)).dot(step)
         return rows
 
+    def broken(self) -> Floats:
+        """By how much each row is outside its limits, at the zero step."""
+        broken: Floats = np.abs(self.values - np.clip(self.values, self.lower, self.upper))
+        return broken
+
     def lagrangian(self, multipliers: Floats) -> Floats:
         """Its Hessian."""
         used = multipliers.nonzero()[0]
@@ -52,7 +57,7 @@ class LocalProblem(NamedTuple):
 
     def row_scales(self, radius: float) -> Floats:
         """About how fast each row changes, so that a violation over its scale is a distance."""
-        broken = np.abs(self.values - np.clip(self.values, self.lower, self.upper))
+        broken = self.broken()
         bends = np.sqrt(np.einsum("ijk,ijk->i", self.curvatures, self.curvatures))
         scales = np.linalg.norm(self.jacobian, axis=1) + np.sqrt(broken * bends) / 4
         scales += 0.1 * radius * bends

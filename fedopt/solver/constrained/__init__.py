@@ -1,0 +1,1 @@
+"""DFOp under constraints, which are modelled on the same points as the cost."""

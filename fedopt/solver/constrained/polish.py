@@ -1,0 +1,138 @@
+"""The last steps, on a survey's models: onto the constraints, or else a way down."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fedopt.solver.constrained.fit import Fit
+from fedopt.solver.constrained.space import nearest_within
+from fedopt.solver.constrained.survey import TRUSTED, Survey, binding_near
+from fedopt.solver.parts.constrained_step import constrained_step
+from fedopt.solver.parts.driver import Rounds
+from fedopt.solver.parts.model import QuadraticModel
+from fedopt.support.arrays import Floats
+
+_MOST_STEPS = 10
+# No success breaks a public constraint by more than this, unless its rounding does.
+FEASIBLE = 1e-6
+
+
+class WayDown(NamedTuple):
+    """The search should go on from `point`, which the last round holds."""
+
+    point: Floats
+    models: list[QuadraticModel]
+
+
+class Polish:
+    """`x` starts at the fit's centre, and `problem` is always around it."""
+
+    def __init__(self, fit: Fit, found: Survey) -> None:
+        self._fit, self._found = fit, found
+        self.x, self.problem = fit.centre, found.problem
+        multipliers = binding_near(fit, self.problem, self.x, found.width).modelled
+        fit.merit = fit.merit._replace(multipliers=multipliers, penalty=0.0)
+        self.left = np.zeros(len(found.problem.gradient))  # The step that the models still want.
+        self.flat = found.axes[:0]  # Directions in which far points proved as low as x.
+
+    def descend(self) -> Rounds[WayDown | None]:
+        """Takes the models' steps. One that gains, well beyond the stencil, is a way down."""
+        fit, found = self._fit, self._found
+        trusted, noise = max(TRUSTED * found.width, fit.finest()), self._noise()
+        radius = min(100 * found.width, max(0.1 * fit.span(), trusted))
+        for _ in range(_MOST_STEPS):
+            decrease = self._plan(radius)
+            length, point = np.linalg.norm(self.left), fit.frame.move(self.x, self.left)
+            is_done = length <= fit.finest() or radius < 0.3 * found.width
+            if (is_done and self.is_feasible(tightly=True)) or not self._may_try(point):
+                break
+            table = yield from fit.measure(np.array([self.x, point]))
+            if len(table) > len(self.problem.values) + 1:  # A constraint woke.
+                return WayDown(point, fit.models)
+            fall, (before, after) = -fit.rises(table)[1], fit.merit.violation(table[1:])
+            is_near = np.linalg.norm(fit.frame.steps(fit.centre, point)) <= trusted
+            if length > 0.9 * radius or not (is_near or decrease <= fit.enough()):
+                if fall > max(0.1 * decrease, 3 * noise):
+                    return WayDown(point, found.models)
+                radius = 0.1 * float(length)
+            elif fall > 0 or (fall > -noise and after < 0.5 * before):
+                self.problem = self.problem.seen_from(fit.frame.steps(self.x, point), table[1:, 1])
+                self.x, radius = point, min(radius, max(trusted, 2 * float(length)))
+            else:
+                radius = 0.1 * float(length)
+        return None
+
+    def look_far(self) -> Rounds[WayDown | None]:
+        """Where the face shows no curvature, terms of a higher order may still lead down."""
+        fit, found = self._fit, self._found
+        flat = found.axes[0.5 * found.bends * found.width**2 < 100 * found.rounding]
+        if not len(flat):
+            return None
+        limits = fit.space.limits(self.x, fit.frame.axes)
+        way = (1 + 0.618 * np.arange(len(flat)) % 1).dot(flat)
+        way *= 0.1 * fit.span() / math.sqrt(len(flat))
+        ends = (fit.frame.move(self.x, nearest_within(side, limits)) for side in (way, -way))
+        points = np.array([self.x, *filter(self._may_try, ends)])
+        rises = fit.rises((yield from fit.measure(points)))
+        if np.nanmin(rises) < -100 * self._noise():
+            return WayDown(points[np.nanargmin(rises)], fit.models)
+        if np.any(rises[1:] < 100 * self._noise()):
+            self.flat = flat
+        return None
+
+    def is_feasible(self, *, tightly: bool = False) -> bool:
+        """Whether a move by 1e-7 of x's size would mend every row; tightly, by 1e-12."""
+        fit, problem = self._fit, self.problem
+        terms = np.abs(problem.jacobian.dot(fit.frame.inverse)).dot(fit.sizes())
+        terms += np.abs(problem.values)
+        share, most = (1e-12, 1e-3 * FEASIBLE) if tightly else (1e-7, FEASIBLE)
+        bends = np.linalg.norm(problem.curvatures, axis=(1, 2))
+        allowed = share * terms + bends * (share * fit.span()) ** 2
+        public = slice(fit.readout.level_count)
+        allowed[public] = np.maximum(allowed[public].clip(max=most), 1e-15 * terms[public])
+        return bool(np.all(problem.broken() <= allowed))
+
+    def is_stationary(self) -> bool:
+        """Whether the multipliers balance the slope. This does not rest on the penalty."""
+        fit, found, slopes = self._fit, self._found, self._slopes()
+        bends, reach = np.abs(found.bends), max(TRUSTED * found.width, fit.finest())
+        allowed = bends * reach + np.sqrt(2 * bends * fit.enough())
+        return bool(np.all(slopes <= allowed + (10 * found.error + found.rounding) / found.width))
+
+    def could_be_feasible(self) -> bool:
+        """Whether the models know a step that mends most of the violation."""
+        self._plan(TRUSTED * self._found.width)
+        rows = np.array([self.problem.values, self.problem.rows(self.left)]).T
+        before, after = self._fit.merit.violation(rows)
+        return bool(after < 0.5 * before)
+
+    def accuracy(self) -> Floats:
+        """Each variable's error: the step not taken, and the most that the models' errors hide."""
+        found, span = self._found, self._fit.span()
+        slopes = self._slopes() + 5 * self._noise() / found.width
+        moves = np.fmin(
+            slopes / np.abs(found.bends), TRUSTED * found.width + np.linalg.norm(self.left)
+        )
+        hidden = np.concatenate((moves[:, None] * found.axes, span * self.flat, self.left[None]))
+        errors: Floats = np.abs(hidden.dot(self._fit.frame.axes.T)).sum(axis=0)
+        return errors + 1e-12 * self._fit.sizes()
+
+    def _slopes(self) -> Floats:
+        """The size of the Lagrangian's slope along each of the face's axes."""
+        rest = binding_near(self._fit, self.problem, self.x, self._found.width).rest
+        slopes: Floats = np.abs(self._found.axes.dot(rest))
+        return slopes
+
+    def _noise(self) -> float:
+        return self._found.error + 1e-3 * self._found.rounding
+
+    def _plan(self, radius: float) -> float:
+        fit = self._fit
+        limits = fit.space.limits(self.x, fit.frame.axes)
+        self.left, fit.merit, decrease = constrained_step(self.problem, radius, limits, fit.merit)
+        return decrease
+
+    def _may_try(self, point: Floats) -> bool:
+        is_new = not np.array_equal(point, self.x) and self._fit.recent.add(point)
+        return is_new and bool(self._fit.space.holds(point))

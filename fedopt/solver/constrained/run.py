@@ -1,0 +1,108 @@
+"""A whole constrained run: a search, and a fresh one where its set fails or it ends infeasible."""
+
+import numpy as np
+
+from fedopt.solver.constrained.check import Check
+from fedopt.solver.constrained.fit import Fit
+from fedopt.solver.constrained.search import Search
+from fedopt.solver.constrained.space import Space
+from fedopt.solver.constrained.start import first_points
+from fedopt.solver.dfop.initial import Start
+from fedopt.solver.interface import Status
+from fedopt.solver.options import Options
+from fedopt.solver.parts.constraints import Constraints
+from fedopt.solver.parts.driver import Rounds
+from fedopt.solver.parts.linear import moved_inside
+from fedopt.solver.parts.readout import Readout
+from fedopt.solver.parts.verdict import Reason, Verdict
+from fedopt.support.arrays import Floats
+
+# How far from x0, in its sizes, to start again after a search that found no feasible point.
+_RETRIES = (1.0, -3.0)
+
+
+class ConstrainedRun:
+    def __init__(self, options: Options, constraints: Constraints, readout: Readout) -> None:
+        self.verdict: Verdict | None = None
+        self._options, self._readout = options, readout
+        self._space, self._x0 = Space(options, constraints), options.x0[options.free]
+        self._search: Search | None = None
+        self._check = Check()
+        self._earlier_iterations = 0
+
+    @property
+    def iterations(self) -> int:
+        return self._earlier_iterations + (self._search.iterations if self._search else 0)
+
+    @property
+    def radius(self) -> float:
+        if self.verdict is not None:
+            return float(self._options.tolerances(self.verdict.x).max(initial=0.0))
+        if self._search is None:
+            return float(self._options.first_steps.max(initial=0.0))
+        return float(self._search.radii.delta * self._search.fit.frame.extents().max())
+
+    @property
+    def answer(self) -> Floats | None:
+        if self.verdict is not None:
+            return self.verdict.x
+        return None if self._search is None else self._search.fit.centre
+
+    @property
+    def prices(self) -> Floats | None:
+        return self._check.prices
+
+    def rounds(self) -> Rounds[Status]:
+        end = yield from self._search_from(self._x0, np.zeros((0, len(self._x0))))
+        for distance in _RETRIES if self._search else ():
+            if isinstance(end, Verdict) and end.reason is Reason.INFEASIBLE:
+                end = yield from self._try_elsewhere(end, distance)
+        if isinstance(end, Status):
+            return end
+        self.verdict = end
+        return end.status
+
+    def _search_from(self, x: Floats, riders: Floats) -> Rounds[Verdict | Status]:
+        """Starts afresh whenever a search asks for that, and finer if it got nowhere."""
+        options, space, readout = self._options, self._space, self._readout
+        start, self._check = Start(x, options.first_steps), Check()
+        while first := (yield from first_points(options, space, readout, start, riders)):
+            if len(first.points) == 1:
+                return self._only_point(x)
+            fit = Fit(options, space, readout, first, riders)
+            yield from fit.measure(first.points)
+            self._earlier_iterations = self.iterations
+            self._search = search = Search(options, fit, self._check)
+            if (end := (yield from search.run())) is not None:
+                return end
+            steps = search.radii.delta * fit.frame.extents()
+            finest = 10 * options.tolerances(fit.centre)
+            if np.array_equal(fit.centre, start.centre):
+                if (start.steps <= finest).all():
+                    break
+                steps = np.minimum(steps, 0.1 * start.steps)
+            widest = 0.4 * options.upper - 0.4 * options.lower
+            start = Start(fit.centre.copy(), np.minimum(np.maximum(steps, finest), widest))
+        return Status.STALLED
+
+    def _only_point(self, x: Floats) -> Verdict:
+        """The bounds and the linear equalities leave no other."""
+        rows, readout = self._readout.at(x[None])[1:, 0], self._readout
+        if np.all(np.abs(rows - np.clip(rows, readout.lower, readout.upper)) <= 1e-9):
+            return Verdict(Reason.MINIMUM, x, np.zeros(len(x)))
+        return Verdict.of_doubt(Reason.INFEASIBLE, x, np.arange(0))
+
+    def _try_elsewhere(self, least: Verdict, distance: float) -> Rounds[Verdict]:
+        """A least violation may be only a local one. Returns the better of the two ends."""
+        space, readout, x0 = self._space, self._readout, self._x0
+        sizes = np.maximum(np.abs(x0), 4 * self._options.first_steps)
+        shares = 0.5 + 0.618 * np.arange(1, len(x0) + 1) % 1
+        x = moved_inside(space.region.clip(x0 + distance * shares * sizes), space.region, sizes)
+        if x is None or np.array_equal(x, x0):
+            return least
+        other = yield from self._search_from(space.move(x, 0 * x, 0 * x), least.x[None])
+        if isinstance(other, Status) or other.x not in readout or self._search is None:
+            return least
+        rows = readout.at(np.array([least.x, other.x]))[1:]
+        before, after = self._search.fit.merit.violation(rows)
+        return other if other.reason is not Reason.INFEASIBLE or after < 0.999 * before else least

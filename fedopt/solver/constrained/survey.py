@@ -1,0 +1,125 @@
+"""Fresh models at the centre, from a small stencil, and a test of whether they can be trusted."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fedopt.solver.constrained.fit import Fit
+from fedopt.solver.constrained.space import nearest_within, null_space, spanning_steps
+from fedopt.solver.parts.binding import Binding, binding
+from fedopt.solver.parts.driver import Rounds
+from fedopt.solver.parts.merit import LocalProblem
+from fedopt.solver.parts.model import QuadraticModel
+from fedopt.solver.parts.region import Region
+from fedopt.support.arrays import Floats
+
+# The stencil's width on a smooth problem, as a share of the variables' sizes.
+FINE = 1e-4
+# Fresh models are trusted this many widths from their stencil's centre.
+TRUSTED = 3.0
+# Curvature is measured between each two of at most this many directions.
+_MOST_PAIRED = 10
+# The share of the weakest rise by which a test point may miss.
+_MISS = 0.05
+# On a smooth problem, points off the face need only give a slope, so they lie this much nearer.
+_ACROSS = 0.1
+
+
+class Survey(NamedTuple):
+    points: Floats  # The centre first.
+    width: float
+    models: list[QuadraticModel]
+    problem: LocalProblem
+    bends: Floats  # The Lagrangian's curvatures along the face, least first,
+    axes: Floats  # and their directions, in rows.
+    weakest: float  # The least rise that must show.
+    error: float  # Of the Lagrangian, at two points that the models were not fitted to.
+    rounding: float  # An error this small says nothing.
+    repeats: bool  # Whether such a point has another's cost, as values with few digits do.
+
+    @property
+    def is_sound(self) -> bool:
+        return self.error <= _MISS * self.weakest + self.rounding and not self.repeats
+
+
+def survey(
+    fit: Fit, width: float, shrink: float, *, is_rough: bool, tilt: float
+) -> Rounds[Survey | None]:
+    """A quadratic's stencil along the binding constraints, and one point off each of them.
+
+    On a rough problem it is a whole quadratic's, because the search's models then fit noise.
+    `tilt` moves all its points inward by that many widths, and `shrink` draws them in a little.
+    None if one of them fails.
+    """
+    models = fit.models
+    for _ in range(2):  # Again, if it shows that more directions are open than the search thought.
+        problem = fit.problem(models)
+        held = binding_near(fit, problem, fit.centre, width)
+        is_far = fit.violation() > TRUSTED * width
+        face = np.eye(len(problem.gradient)) if is_far else held.face()
+        face = _principal(problem, held.modelled, face)[1]
+        limits = fit.space.limits(fit.centre, width * fit.frame.axes, firm=True)
+        steps = _stencil(face, held, limits, is_rough)
+        if tilt:
+            steps = np.array(
+                [nearest_within(step + tilt * held.way_in(), limits) for step in steps]
+            )
+        points = np.array(
+            [fit.centre, *(fit.frame.move(fit.centre, shrink * width * s) for s in steps)]
+        )
+        if not fit.space.holds(points, firm=True).all() or not fit.are_independent(points):
+            return None
+        if np.isnan((yield from fit.measure(points))).any() or fit.is_singular:
+            return None
+        models = fit.refined_by(points[:-2], afresh=is_rough)
+        found = _judged(fit, points, models, width, is_far)
+        if is_rough or len(found.axes) <= len(face):
+            break
+        shrink *= 0.95
+    return found
+
+
+def binding_near(fit: Fit, problem: LocalProblem, x: Floats, width: float) -> Binding:
+    """For a problem around x. A stencil that is wide for noise reaches rows that do not bind."""
+    near = min(2 * width, 2 * FINE * fit.span() + 0.02 * width)
+    return binding(problem, fit.space.limits(x, fit.frame.axes), near)
+
+
+def _principal(problem: LocalProblem, multipliers: Floats, face: Floats) -> tuple[Floats, Floats]:
+    bends, directions = np.linalg.eigh(face @ problem.lagrangian(multipliers) @ face.T)
+    return bends, directions.T @ face
+
+
+def _stencil(face: Floats, held: Binding, limits: Region, is_whole: bool) -> Floats:
+    """In widths. The last two steps are the tests."""
+    normals = null_space(face)
+    normals *= np.where(normals.dot(held.way_in()) < 0, -1.0, 1.0)[:, None]
+    steps = spanning_steps(np.concatenate((face, normals)), limits)
+    along, off = (steps, steps[:0]) if is_whole else (steps[: len(face)], steps[len(face) :])
+    slack = 1e-9 * np.linalg.norm(limits.matrix, axis=1)
+    seconds = np.where((limits.excess(-along) <= slack).all(axis=1), -1.0, 0.5)
+    paired = along if len(along) <= _MOST_PAIRED else along[np.r_[: _MOST_PAIRED - 1, -1]]
+    one, other = np.triu_indices(len(paired), 1)
+    between = 0.5 * (paired[one] + paired[other])
+    mixed = paired[: len(face) or None] if len(paired) else _ACROSS * off
+    # Uneven mixtures, which any convex limits hold.
+    weights = (np.outer((0.618, 0.414), np.arange(1, len(mixed) + 1)) % 1 + 0.1) ** 2
+    tests = (weights / weights.sum(axis=1, keepdims=True) * [[0.37], [0.71]]).dot(mixed)
+    return np.concatenate((along, seconds[:, None] * along, between, _ACROSS * off, tests))
+
+
+def _judged(
+    fit: Fit, points: Floats, models: list[QuadraticModel], width: float, is_far: bool
+) -> Survey:
+    problem, table = fit.problem(models)._replace(doubts=1e-4), fit.readout.at(points)
+    held, span = binding_near(fit, problem, fit.centre, width), fit.span()
+    face = np.eye(len(problem.gradient)) if is_far else held.face()
+    bends, axes = _principal(problem, held.modelled, face)
+    tests = fit.frame.steps(fit.centre, points[-2:])
+    predicted = [np.append(table[0, 0] + problem.rise(test), problem.rows(test)) for test in tests]
+    error = np.abs(table[:, -2:].T - predicted).dot(np.append(1.0, np.abs(held.modelled))).max()
+    slope = float(np.linalg.norm(problem.gradient))
+    weakest = 0.5 * np.abs(bends).min() * width**2 if len(face) else slope * np.linalg.norm(tests)
+    rounding = 1e-14 + 1e-12 * (slope + np.abs(bends).max(initial=0.0) * span) * span
+    repeats = fit.readout.unit > 0 and bool(np.isin(table[0, -2:], table[0, :-2]).any())
+    return Survey(points, width, models, problem, bends, axes, weakest, error, rounding, repeats)
