@@ -76,7 +76,7 @@ def solve(case, seed=None, **options):
     """Inequalities stay dormant until broken. With a seed, every scale and shift is drawn."""
     public, rng = PublicConstraints(case.public, case.x0, case.bounds), np.random.default_rng(seed)
     solver = constrained_solver(public.start, public.constraints, bounds=case.bounds, **options)
-    awake, scales = [], 10 ** rng.uniform(-6, 6, (2, 99, 1)) if seed else np.ones((2, 99, 1))
+    awake, scales = [], 10 ** rng.uniform(-6, 6, (2, 200, 1)) if seed else np.ones((2, 200, 1))
     while not solver.done:
         points = solver.ask()
         cost, equal, unequal = (
