@@ -16,8 +16,8 @@ log = logging.getLogger("fedopt.party")
 def tell_of_gaps(study: Study) -> None:
     """A party should know which of these limits its study switches off."""
     model = study.model
-    if model and not limits.apply_to(model, study.options):
-        log.warning("This study's fit is not in full rounds, so only its maxfev limits the rounds.")
+    if model and not limits.apply_to(study):
+        log.warning("This study uses the general solver, so only its maxfev limits what it asks.")
     elif model and model.ratio and model.without_range:
         log.info(
             "The study gives no range for %s, so this party cannot refuse far points, from which "
@@ -29,7 +29,7 @@ def tell_of_gaps(study: Study) -> None:
 def check_model_round(study: Study, rows: Sequence[bytes], answered: int, noisy: bool) -> None:
     """`answered` counts the study's rounds so far. In a `noisy` run, another party is Gaussian."""
     model = study.model
-    if model is None or not limits.apply_to(model, study.options):
+    if model is None or not limits.apply_to(study):
         return
     # Twice, since a coordinator that resumes may have to start over.
     if answered >= (most := 2 * limits.most_rounds(model)):

@@ -101,6 +101,7 @@ def load_model_table(
         "rows": len(records.rows),
         "dropped": records.findings.dropped,
         "events": events.sum(),
+        "weights": np.sum(given.get("weight", 0)),
     }
     return _WithTallies(
         model=model.regression.model(features, given),

@@ -104,7 +104,12 @@ def wired(model_files, tmp_path):
     study, parties = load(*model_files(text, ROWS, ROWS))
     members = [Party(party.name, party.objective) for party in parties]
     return Wiring(
-        tmp_path, members, model=study.model, options=study.options, tallies=study.tallies
+        tmp_path,
+        members,
+        model=study.model,
+        options=study.options,
+        tallies=study.tallies,
+        standard_errors=True,
     )
 
 

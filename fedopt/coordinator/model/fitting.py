@@ -5,19 +5,16 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from fedopt.coordinator.model.exact import ExactFit, Totals
+from fedopt.coordinator.model.conclusions import Totals
+from fedopt.coordinator.model.exact import ExactFit
 from fedopt.coordinator.model.private import PrivateFit
+from fedopt.errors import SetupError
 from fedopt.protocol.offers import Offer
 from fedopt.solver.interface import Solver
 from fedopt.study.model import limits
 from fedopt.study.model.definition import Model
 from fedopt.study.terms import Study, Variable
 from fedopt.support.arrays import Floats
-
-# So fine, since a column without a range may be in millions.
-_ACCURACY = 1e-12
 
 
 def model_solver(
@@ -45,23 +42,12 @@ def model_solver(
             noise=math.hypot(*(offer.deviation for offer in noisy)),
             clip=min(offer.clip for offer in noisy),
         )
-    is_limited = limits.apply_to(model, study.options)
-    is_tested = study.standard_errors and study.public is None
-    accuracy = {"rhoend": _ACCURACY} if is_limited else {}
-
-    def solvers(unit: float) -> tuple[Solver, Solver | None]:
-        scales = unit * _scales(model)
-        full = solver_for(x0, {**accuracy, **study.options, "scale": scales}, study.standard_errors)
-        if not (is_tested and model.null):
-            return full, None
-        options = {"batch": "full", "rhoend": _ACCURACY, "scale": scales[model.null]}
-        return full, solver_for(np.zeros(len(model.null)), options)
-
-    return ExactFit(model, solvers, totals, tested=is_tested, limited=is_limited)
-
-
-def _scales(model: Model) -> Floats:
-    """The coefficients that move a predictor by about 1 over the declared ranges."""
-    spreads = model.imagined_features.std(axis=1) if model.imagined_features.size else 1.0
-    scales: Floats = np.ones(len(model.coefficients)) / np.where(spreads > 0, spreads, 1.0)
-    return scales
+    is_tested, general = study.standard_errors and study.public is None, None
+    if not limits.apply_to(study):
+        options = {"rhobeg": 1.0, **study.options, "scale": model.coefficient_sizes}
+        general = solver_for(x0, options, study.standard_errors)
+    elif others := study.options.keys() - {"batch", "maxfev"}:
+        raise SetupError(
+            f"the solver setting {min(others)} has no meaning for this model. Leave it out."
+        )
+    return ExactFit(model, general, totals, is_tested, study.options.get("maxfev", math.inf))

@@ -11,7 +11,7 @@ from fedopt.solver.interface import Solver
 from fedopt.solver.noisy.design import Design
 from fedopt.solver.noisy.gauge import LANES
 from fedopt.solver.parts.constraints import Readings
-from fedopt.solver.regression.newton import FAMILIES, MOST_VARIABLES, PrivateNewton
+from fedopt.solver.regression.private_newton import FAMILIES, MOST_VARIABLES, PrivateNewton
 from fedopt.study.model.definition import Model
 from fedopt.support.arrays import Floats
 from fedopt.support.progress import some_of

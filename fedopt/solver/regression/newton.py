@@ -1,93 +1,67 @@
-"""A few Newton steps on measured slopes and curvature. Most of the budget goes to the last four.
+"""Newton's method in full rounds, for a regression's negative log-likelihood.
 
-They lie so near the answer that its error is their known noise, which gives honest intervals.
+The general solver knows neither that its objective is convex nor what its unit means, so it needs
+hundreds of rounds to tell a coefficient that runs off from a plateau. Here two Hessians tell: the
+one at the start shows the terms that repeat others, and the last those that separate outcomes.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
 
 import numpy as np
 from scipy.optimize import OptimizeResult
-from scipy.special import chdtri
 
 from fedopt.solver.interface import Status
-from fedopt.solver.noisy.design import Slope
-from fedopt.solver.noisy.gauge import LANES
-from fedopt.solver.parts.driver import Driver, Rounds
-from fedopt.solver.regression.probing import Bend, FailedError, Prober, Size
+from fedopt.solver.parts.driver import Driver, Round, Rounds
+from fedopt.solver.regression import LADDER, STEP_SHARES
+from fedopt.solver.regression.bowl import Bowl, Scale, stencil_along
 from fedopt.support.arrays import Floats
-from fedopt.support.limits import MAX_POINTS_PER_ROUND
 
-MOST_VARIABLES = math.isqrt((MAX_POINTS_PER_ROUND - LANES) // 2)
-
-# Shares of the budget, in their order. The last slope takes what is left.
-_LEVEL, _FIRST_BEND, _APPROACH, _BEND = 0.004, 0.04, 0.02, 0.22
-_LAST_SLOPES = (0.06, 0.1, 0.16, 1.0)
-# Over a step, the curvature changes by about this share.
-_DRIFT = 0.1
-_MOST_LEVEL_ROUNDS, _MOST_APPROACHES = 16, 8
+# A second difference, in roundings: the least to be read, that at the start, and later ones.
+_VISIBLE, _FIRST_BEND, _BEND = 300.0, 1e8, 1e6
+# In units of log-likelihood: the least bend to aim at, a gain after which the next stencil is
+# likely the last, and one that is not worth a step.
+_LEAST_BEND, _NEARLY_THERE, _NEGLIGIBLE = 1e-5, 1e-3, 1e-10
+# A stencil is trusted if its bends differ less than this. A column repeats the others if they
+# give all of it but this share, in the mean square.
+_EVEN, _REPEATS = 1e-4, 1e-15
+# In the start's frame, so about half of what it moves a predictor that only one row has.
+_LONGEST_AXIS = 0.2
+_MOST_LOOKS = 6
 _MESSAGES = {
     Status.RUNNING: "The run has not ended.",
-    Status.CONVERGED: "Converged to within the privacy noise, which the intervals include.",
-    Status.BUDGET_SPENT: "The privacy budget ran out while the loss was still falling. Narrow "
-    "the ranges, or leave out a term that separates the outcomes.",
-    Status.BUDGET_TOO_SMALL: "The privacy budget is too small to determine any term. Use a larger "
-    "epsilon, fewer terms, narrower ranges or more records.",
-    Status.NO_FINITE_VALUE: "The loss had no value at an exact party. Check the ranges.",
+    Status.CONVERGED: "Converged: Newton's step is far below the standard errors.",
+    Status.STALLED: "Stalled: no step lowers the loss, though its slope is not 0.",
+    Status.NO_FINITE_VALUE: "Failed: the loss has no value near 0. Check the offset and the units.",
 }
 
 
-class _Family(NamedTuple):
-    """Residuals start at about `residual`. None exceeds both `floor` and `tail` times their mean.
-
-    A step moves the predictors by at most `stride`, in the root mean square.
-    """
-
-    residual: float
-    floor: float
-    tail: float
-    stride: float
-
-
-FAMILIES = {
-    "logistic": _Family(0.4, 0.9, 2.1, 3.0),
-    "poisson": _Family(1.0, 2.5, 5.0, 1.0),
-    "least-squares": _Family(0.5, 0.0, 3.5, math.inf),
-}
-
-
-class PrivateNewton(Driver[Status]):
-    """Its result has a `covariance` of sampling and noise together, with NaN where it is unknown.
+class Newton(Driver[Status]):
+    """It starts at 0. A round's first point is its centre, and a point may stand twice.
 
     Args:
-        rows: imagined rows of the design, whose second moments are the identity.
-        x0: where the rate is about 1, for Poisson. Least squares' outcome has a spread of about 1.
-        noise: the standard deviation of each value, if one round took the whole budget.
+        sizes: a guess at the coefficients that move a predictor by 1.
+        scale_at: gives the loss's scale at a point that has been answered.
+        loss: least squares never runs off, and Poisson's curvature has no natural size.
     """
 
-    def __init__(self, x0: Floats, rows: Floats, loss: str, *, noise: float, clip: float) -> None:
-        self._x = self._start = x0
-        self._loss, self._family = loss, FAMILIES[loss]
-        # The means, over the units, of the residuals' sizes and of the losses' second derivatives.
-        self._residual = Size(self._family.residual, self._family.residual)
-        self._weight = 0.25 if loss == "logistic" else 1.0
-        self._constant: Floats = rows.mean(axis=0)  # The step that adds 1 to every predictor.
-        self._prober = Prober(rows, noise, clip, is_quadratic=loss == "least-squares")
-        self._caution = 1.0
-        self._covariance = self._doubtful = np.full((len(x0), len(x0)), np.nan)
+    def __init__(self, sizes: Floats, scale_at: Callable[[Floats], Scale], loss: str) -> None:
+        self._sizes, self._scale_at, self._loss = sizes, scale_at, loss
+        self._x = np.zeros(len(sizes))
+        self._norms = np.zeros(len(sizes))  # Of the columns, by the start's curvature.
+        self._repeats = np.zeros(len(sizes), dtype=bool)
+        self._bowl: Bowl | None = None
         super().__init__(self._run())
 
-    @property
-    def share(self) -> float:
-        return 0.0 if self.done else self._prober.share
-
-    @property
-    def stage(self) -> int:
-        return self._prober.stage
-
     def result(self) -> OptimizeResult:
-        """`doubtful` is the part of the covariance that rests on curvature lost in the noise."""
+        """A fit whose other coefficients have converged is no success if one `runs_off`."""
         status = Status.RUNNING if self._outcome is None else self._outcome
+        bowl, size = self._bowl if status is Status.CONVERGED else None, len(self._x)
+        runs_off = bowl.running_off & ~self._repeats if bowl else np.zeros(size, dtype=bool)
+        covariance = bowl.covariance if bowl else np.full((size, size), np.nan)
+        covariance[runs_off | self._repeats] = covariance[:, runs_off | self._repeats] = np.nan
+        if bowl and not bowl.live.all():
+            status, runs_off = Status.STALLED, runs_off if runs_off.any() else bowl.running_off
         return OptimizeResult(
             x=self._x.copy(),
             fun=math.nan,
@@ -95,149 +69,132 @@ class PrivateNewton(Driver[Status]):
             status=int(status),
             message=_MESSAGES[status],
             nfev=self._nfev,
-            nit=self._rounds,
             rounds=self._rounds,
-            covariance=self._covariance,
-            doubtful=self._doubtful,
+            covariance=covariance,
+            undetermined=np.flatnonzero(self._repeats).tolist(),
+            runs_off=np.flatnonzero(runs_off).tolist(),
+            rank=len(bowl.bends) if bowl else size,
         )
 
     def _run(self) -> Rounds[Status]:
-        try:
-            if self._loss == "poisson":
-                yield from self._find_the_level()
-            bend = yield from self._bend(_FIRST_BEND)
-            yield from self._approach(bend)
-            if self._loss == "logistic":  # Its residuals' mean size is twice that.
-                self._weight = self._residual.value / 2
-            bend = yield from self._bend(_BEND)
-            self._take_care_if_noise_is_slight(bend)
-            seen: list[Slope] = []
-            for share in _LAST_SLOPES:
-                seen.append((yield from self._slope(share)))
-                pooled = _pooled(seen, bend)
-                self._step(bend.inverse, pooled)
-        except FailedError:
+        yield from self._size_the_columns()
+        bowl = yield from self._first_bowl()
+        if bowl is None:
             return Status.NO_FINITE_VALUE
-        return self._conclude(bend, seen, pooled)
-
-    def _find_the_level(self) -> Rounds[None]:
-        """By bisection: a rate may be anything, and Newton's steps on e^x misjudge the way."""
-        stride, direction = 1.5, 0.0
-        for _ in range(_MOST_LEVEL_ROUNDS):
-            seen, _ = yield from self._prober.slope(self._x, self._family.floor, _LEVEL)
-            rise, error = seen.along(self._constant)
-            if abs(rise) < 2 * error or stride < 0.4:
-                break
-            stride *= 0.5 if rise * direction > 0 or stride < 1.5 else 1.0
-            direction = -math.copysign(1.0, rise)
-            self._x = self._x + direction * stride * self._constant
-        # It began at a rate of 1. Small counts are mostly 0, and large ones nearly normal.
-        self._weight = math.exp(self._constant @ (self._x - self._start))
-        residual = min(2 * self._weight, math.sqrt(self._weight) + 0.3 * self._weight)
-        self._residual = Size(residual, residual)
-
-    def _approach(self, bend: Bend) -> Rounds[None]:
-        """Cheap steps. The change in slope along each corrects the curvature's size."""
-        inverse, hessian, before = bend.inverse, bend.hessian, None
-        stiffness = 1.0
-        for _ in range(_MOST_APPROACHES):
-            residual, seen = self._residual.value, (yield from self._slope(_APPROACH))
-            if before is not None and self._loss != "least-squares":
-                step = seen.x - before.x
-                (now, error), (then, _) = seen.along(step), before.along(step)
-                if abs(now) > 3 * error:
-                    wanted = (now - then) / float(step @ hessian @ step)
-                    stiffness = min(max(wanted, stiffness / 2), 3 * stiffness)
-            self._step(inverse / stiffness, seen)
-            before, moved = seen, float(np.linalg.norm(self._x - seen.x))
-            is_near = self._family.stride < math.inf and moved < 0.2
-            is_steady = 0.5 < self._residual.value / residual < 2
-            if is_steady and (is_near or _is_like_noise(seen, 3 * seen.covariance)):
-                break
-
-    def _step(self, inverse: Floats, seen: Slope) -> None:
-        step = -inverse @ seen.gradient
-        length = float(np.linalg.norm(step))
-        self._x = self._x + step / max(length / self._family.stride, 1.0)
-        change = 0.3 * self._weight * min(length, self._family.stride)
-        self._residual = self._residual.loosened(change)
-
-    def _slope(self, share: float) -> Rounds[Slope]:
-        seen, residual = yield from self._prober.slope(self._x, self._largest_residual(), share)
-        if self._prober.gauge.is_overloaded:
-            self._residual = Size(residual.value, residual.value)
-        else:
-            self._residual = self._residual.combined(residual)
-        return seen
-
-    def _largest_residual(self) -> float:
-        return self._caution * max(self._family.floor, self._family.tail * self._residual.value)
-
-    def _bend(self, share: float) -> Rounds[Bend]:
-        weight = self._weight
-        largest = {"least-squares": weight, "logistic": min(3 * weight, max(weight, 0.25))}
-        bend = yield from self._prober.curvature(
-            self._x, largest.get(self._loss, 2 * weight), share
-        )
-        self._prober.follow(bend.hessian / self._total_weight(bend))
-        if units := self._prober.gauge.units():
-            self._weight = self._total_weight(bend) / units
-        return bend
-
-    def _total_weight(self, bend: Bend) -> float:
-        """Without an intercept, the imagined rows' mean must serve."""
-        hessian = bend.hessian
-        if self._constant @ self._constant < 0.9:
-            return float(np.trace(hessian)) / len(hessian)
-        return float(self._constant @ hessian @ self._constant)
-
-    def _variance(self) -> float:
-        """Of a residual, over the likelihood's: least squares' σ², as for normal errors."""
-        return 1.7 * math.hypot(*self._residual) ** 2 if self._loss == "least-squares" else 1.0
-
-    def _take_care_if_noise_is_slight(self, bend: Bend) -> None:
-        """Then a little more of it is worth less clipping."""
-        left = self._prober.unspent
-        noise = self._prober.slope_variance(bend.inverse, self._largest_residual(), left)
-        self._caution = min(max(math.sqrt(0.3 * len(self._x) * self._variance() / noise), 1), 3)
-
-    def _conclude(self, bend: Bend, seen: list[Slope], pooled: Slope) -> Status:
-        inverse, back = bend.inverse, np.linalg.inv(bend.axes)
-        # The Hessian's own noise acts on the last step, and on the variances themselves.
-        noise = pooled.covariance + _missed(bend, self._x - pooled.x)
-        likely = np.maximum(bend.values, 1.5 * bend.noise)
-        factors = np.maximum(bend.held / likely, 1) * np.sqrt(1 + 5 * (bend.noise / likely) ** 2)
-        widened = bend.axes.T * factors @ back.T
-        covariance = self._variance() * inverse + inverse @ noise @ inverse
-        covariance = widened @ covariance @ widened.T
-        is_lost = bend.values < 0.3 * bend.noise
-        if (bend.values < bend.held).mean() > 0.5 or not self._prober.gauge.is_readable:
-            return Status.BUDGET_TOO_SMALL
-        slack = seen[-2].covariance + seen[-1].covariance + self._variance() * bend.hessian
-        if not _is_like_noise(seen[-1], 2 * slack):
-            return Status.BUDGET_SPENT
-        lost = bend.axes.T * is_lost @ back.T
-        self._covariance, self._doubtful = covariance, lost @ covariance @ lost.T
+        is_exact = self._loss == "least-squares" and self._is_negligible(bowl)
+        while not (is_exact and self._is_negligible(bowl)) and len(bowl.bends):
+            reached = yield from self._step(bowl)
+            if reached is None:
+                return Status.STALLED
+            bowl, is_exact = reached
+            self._x = bowl.x
+        self._bowl = bowl
         return Status.CONVERGED
 
+    def _size_the_columns(self) -> Rounds[None]:
+        """From the shortest step along each whose bend stands out. A column of zeros has none."""
+        steps = np.multiply.outer(LADDER, self._sizes)
+        offsets = np.vstack([np.diag(each) for each in steps])
+        values = yield Round(np.vstack([self._x, offsets, -offsets]))
+        bends = (values[1:] - values[0]).reshape(2, *steps.shape).sum(axis=0)
+        is_visible = bends > _VISIBLE * self._scale(self._x).rounding
+        first = is_visible.argmax(axis=0), np.arange(len(self._x))
+        self._norms = np.sqrt(np.where(is_visible, bends, 0.0)[first]) / steps[first]
 
-def _pooled(seen: list[Slope], bend: Bend) -> Slope:
-    """The slope where the last one was measured, from them all."""
-    x = seen[-1].x
-    weights = [np.linalg.inv(each.covariance + _missed(bend, x - each.x)) for each in seen]
-    moved = [each.gradient + bend.hessian @ (x - each.x) for each in seen]
-    covariance = np.linalg.inv(np.sum(weights, axis=0))
-    return Slope(x, covariance @ np.einsum("kij,kj->i", weights, moved), covariance)
+    def _first_bowl(self) -> Rounds[Bowl | None]:
+        """Stretches the stencil until it bends alike every way, less the ways that never do."""
+        bend = _FIRST_BEND * self._scale(self._x).rounding
+        if not bend >= 0:
+            return None
+        units = np.where(self._norms > 0, self._norms, 1.0)
+        # In units of the columns' norms.
+        flat, axes = (np.eye(len(units))[self._norms.astype(bool) == kept] for kept in (0, 1))
+        for _ in range(_MOST_LOOKS):
+            measured = yield from self._measure(self._x, math.sqrt(bend) * axes / units, True)
+            if measured is None:
+                return None
+            shares, vectors = np.linalg.eigh(measured[1] / bend)
+            axes, slopes = vectors.T @ axes, vectors.T @ measured[0] / math.sqrt(bend)
+            is_flat = np.maximum(shares, _EVEN / 10) < _REPEATS * np.sum(axes**2, axis=1)
+            is_flat &= shares < _EVEN
+            stretch = np.maximum(shares[~is_flat], _EVEN / 10) ** -0.5
+            flat = np.linalg.qr(np.vstack([flat, axes[is_flat]]).T)[0].T
+            axes = axes[~is_flat] * stretch[:, None]
+            axes -= axes @ flat.T @ flat
+            if (shares[~is_flat] >= _EVEN).all():
+                self._repeats = np.sum(flat**2, axis=0) > 1e-8
+                ones, slopes = np.ones(len(axes)), slopes[~is_flat] * stretch
+                return Bowl(self._x, axes / units, np.diag(ones), slopes, ones, ones > 0)
+        return None
 
+    def _step(self, bowl: Bowl) -> Rounds[tuple[Bowl, bool] | None]:
+        """The bowl at a lower point, and whether it is exact enough to end on.
 
-def _missed(bend: Bend, step: Floats) -> Floats:
-    """The covariance of the error in the Hessian times a step."""
-    back, change = np.linalg.inv(bend.axes), bend.hessian @ step
-    by_noise = bend.noise**2 * np.sum((step @ back) ** 2) * back @ back.T
-    missed: Floats = by_noise + _DRIFT**2 * np.outer(change, change)
-    return missed
+        The stencil lies at the end of Newton's step. Where a shorter or longer step does much
+        better, as on the way to infinity, it is laid again there.
+        """
+        scale, trials = self._scale(bowl.x), bowl.x + np.outer((1, 0, *STEP_SHARES), bowl.step)
+        is_near = bowl.gain < _NEARLY_THERE * scale.unit or self._loss == "least-squares"
+        reached, values = yield from self._look(bowl, trials, is_near)
+        gains = np.nan_to_num(values[1] - values, nan=-np.inf)
+        if reached is not None and gains[0] >= 0.7 * gains.max() - 10 * scale.rounding:
+            return reached
+        gains[:2] = -np.inf
+        if not gains.max() > 0:
+            return None
+        reached, _ = yield from self._look(bowl, trials[[gains.argmax()]], mirrored=True)
+        return reached
 
+    def _look(
+        self, old: Bowl, points: Floats, mirrored: bool
+    ) -> Rounds[tuple[tuple[Bowl, bool] | None, Floats]]:
+        """Asks for the points, and for a stencil around the first."""
+        lengths = self._lengths(old)
+        measured = yield from self._measure(
+            points[0], lengths[:, None] * old.directions, mirrored, points[1:]
+        )
+        values = self._values[: len(points)]
+        if measured is None:
+            return None, values
+        bends, vectors = np.linalg.eigh(measured[1] / np.outer(lengths, lengths))
+        slopes, bends = vectors.T @ (measured[0] / lengths), np.abs(bends)
+        rounding, unit = self._scale(points[0])
+        live = bends * self._longest(bends, unit) ** 2 > max(_VISIBLE * rounding, 1e-8 * unit)
+        bowl = Bowl(points[0], old.frame, vectors.T @ old.turn, slopes, bends, live)
+        # Each new direction must have been measured over about the length that suits it.
+        laid = np.sum((vectors.T / lengths) ** 2, axis=1) ** -0.5
+        is_even = self._loss == "least-squares" or np.all(
+            np.abs(np.log(laid / self._lengths(bowl))) < 1
+        )
+        return (bowl, mirrored and bool(is_even)), values
 
-def _is_like_noise(seen: Slope, covariance: Floats) -> bool:
-    squared = seen.gradient @ np.linalg.solve(covariance, seen.gradient)
-    return bool(squared < chdtri(len(seen.x), 1e-3))
+    def _measure(
+        self, x: Floats, axes: Floats, mirrored: bool, others: Floats | None = None
+    ) -> Rounds[tuple[Floats, Floats] | None]:
+        """The slopes and the Hessian in steps along the axes; None if a point of theirs failed."""
+        stencil = stencil_along(axes, mirrored)
+        first = np.vstack([x] if others is None else [x, others])
+        self._values = yield Round(np.vstack([first, x + stencil.offsets()]))
+        rises = self._values[len(first) :] - self._values[0]
+        return stencil.fit(rises) if np.isfinite(rises).all() else None
+
+    def _lengths(self, bowl: Bowl) -> Floats:
+        rounding, unit = self._scale(bowl.x)
+        bend = max(_BEND * rounding, _LEAST_BEND * unit)
+        wanted = np.sqrt(bend / np.maximum(bowl.bends, 1e-300))
+        return np.minimum(wanted, self._longest(bowl.bends, unit))
+
+    def _longest(self, bends: Floats, unit: float) -> float:
+        if self._loss == "least-squares":
+            return math.inf
+        level = min(float(bends.max()), 1.0) if self._loss == "poisson" else 1.0
+        return _LONGEST_AXIS * math.sqrt(unit / max(level, 1e-300))
+
+    def _is_negligible(self, bowl: Bowl) -> bool:
+        return bowl.gain <= _NEGLIGIBLE * self._scale(bowl.x).unit
+
+    def _scale(self, x: Floats) -> Scale:
+        """Large terms that cancel in the predictor add to the rounding."""
+        rounding, unit = self._scale_at(x)
+        cancelled = 2e-16 * math.sqrt(unit) * float(np.linalg.norm(x * self._norms))
+        return Scale(rounding + cancelled, unit)

@@ -51,7 +51,9 @@ class Model:
     def tallies(self, standard_errors: bool) -> tuple[str, ...]:
         """The totals for the result. The sum of squares gives the level away, so only σ asks it."""
         squares = standard_errors and self.regression.loss == "least-squares"
-        return ("rows", "dropped", *["events"] * bool(self.ratio), *["squares"] * squares)
+        wanted = {"rows": True, "dropped": True, "events": self.ratio, "squares": squares}
+        wanted["weights"] = standard_errors and self.ratio and "weight" in self.roles
+        return tuple(name for name, is_wanted in wanted.items() if is_wanted)
 
     @property
     def parts(self) -> list[Node]:
@@ -131,6 +133,13 @@ class Model:
                 # Two thirds lie next to an end, as real rows often do.
                 data[name] = low + np.clip(3 * share - 1, 1e-3, 1 - 1e-3) * (high - low)
         return data
+
+    @property
+    def coefficient_sizes(self) -> Floats:
+        """Those that move a predictor by about its own size, over the declared ranges."""
+        features = self.imagined_features
+        spreads = features.std(axis=1) if features.size else np.zeros(len(features))
+        return (1.0 if self.ratio else self.imagined_spread) / np.where(spreads > 0, spreads, 1.0)
 
     def imagined(self, role: str) -> Floats:
         values = self.values(self.roles[role], self.imagined_data)

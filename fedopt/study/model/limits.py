@@ -1,13 +1,13 @@
 """What no honest fit of a model needs. These rest on the study alone, never on any data."""
 
 import math
-from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
-from fedopt.solver.full.counts import FULL, points_in_a_round
+from fedopt.solver.full.counts import FULL
+from fedopt.solver.regression import LADDER, STEP_SHARES
 from fedopt.study.model.definition import Model
+from fedopt.study.terms import Study
 from fedopt.support.arrays import Floats
 from fedopt.support.limits import MAX_POINTS_PER_ROUND
 
@@ -17,22 +17,21 @@ _MOST_STENCILS = 40
 _BESIDE_NOISY_PAIRS = 203
 
 
-def apply_to(model: Model, options: Mapping[str, Any]) -> bool:
-    """They are for full rounds on a smooth loss. Any other fit may take thousands of rounds."""
-    has_kinks = model.regression.loss == "quantile" and not model.regression.smoothing
-    return options.get("batch") == FULL and not has_kinks
+def apply_to(study: Study) -> bool:
+    """They are for Newton's method on a likelihood. The general solver may need any rounds."""
+    return study.standard_errors and study.options.get("batch") == FULL and study.public is None
 
 
 def widest_round(model: Model, noisy: bool = False) -> int:
-    """A stencil for standard errors beside one for the null model; or the pairs of a noisy fit."""
-    size = len(model.coefficients)
+    """The model's stencil beside the null model's; or the pairs of a noisy fit."""
+    sizes = len(model.coefficients), len(model.null)
     if noisy:
-        return 2 * size**2 + _BESIDE_NOISY_PAIRS
-    return 2 * points_in_a_round(size) + points_in_a_round(len(model.null))
+        return 2 * sizes[0] ** 2 + _BESIDE_NOISY_PAIRS
+    return sum(max(n * (n + 1) + len(STEP_SHARES), 2 * n * len(LADDER)) + 2 for n in sizes)
 
 
 def most_rounds(model: Model) -> int:
-    return _MOST_STENCILS * math.ceil(widest_round(model) / MAX_POINTS_PER_ROUND)
+    return _MOST_STENCILS * math.ceil(widest_round(model) / (MAX_POINTS_PER_ROUND - 1))
 
 
 def reach(model: Model, points: Floats) -> Floats:
@@ -42,6 +41,9 @@ def reach(model: Model, points: Floats) -> Floats:
     """
     if model.without_range or not model.ratio:
         return np.zeros(len(points))
+    parts = np.array_split(points, 1 + len(points) // MAX_POINTS_PER_ROUND)
     with np.errstate(all="ignore"):
-        largest: Floats = np.abs(points @ model.imagined_features).max(axis=1)
+        largest: Floats = np.concatenate(
+            [np.abs(p @ model.imagined_features).max(axis=1) for p in parts]
+        )
     return np.nan_to_num(largest, nan=np.inf) / FARTHEST

@@ -46,7 +46,7 @@ def fit(model_files, pooled):
 
 def assert_same(result, theirs, order=slice(None)):
     assert result.success, result.message
-    assert len(result.widths) <= 20
+    assert len(result.widths) <= 12
     ours, errors = pd.DataFrame(result.table), np.asarray(theirs.bse)[order]
     assert np.abs((ours.estimate - np.asarray(theirs.params)[order]) / errors).max() < 1e-3
     assert list(ours.standard_error) == pytest.approx(errors, rel=1e-3)
@@ -135,6 +135,16 @@ def test_terms_that_repeat_each_other_are_named_and_the_rest_keep_their_errors(f
     assert result.undetermined == [2, 3]
     assert list(result.standard_errors[:2]) == pytest.approx(list(theirs.bse[:2]), rel=1e-3)
     assert result.likelihood_ratio["degrees_of_freedom"] == 2
+
+
+@pytest.mark.parametrize("ranges", ["", "columns.age.range = [18, 100]"])
+def test_a_separating_term_is_named_and_the_rest_keep_their_errors(fit, pooled, ranges):
+    rows = pooled.assign(sick=pooled.sick * (pooled.ward != "c"))
+    result = fit("sick ~ ward + age", "logistic", ranges, rows)
+    theirs = smf.logit("sick ~ ward + age", rows[rows.ward != "c"]).fit(disp=0)
+    assert not result.success
+    assert result.runs_off == [2]
+    assert list(result.standard_errors[[0, 1, 3]]) == pytest.approx(list(theirs.bse), rel=1e-3)
 
 
 @pytest.mark.parametrize("ranges", ["", "columns.age.range = [18, 100]"])
