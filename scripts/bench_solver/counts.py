@@ -66,16 +66,16 @@ def hospitals(data):
 
 
 def batches(_):
-    problems = [p for p in cutest.suite(cutest.PAPER) if len(p.x0) == 10]
+    problems = cutest.suite(cutest.PAPER)
     rounds, points = (costs("DFOp", problems, JUDGES, in_rounds=flag) for flag in (True, False))
     rows = []
-    for solver in ("DFOp", "DFOp batch=4", "DFOp batch=10"):
+    for solver in ("DFOp", "DFOp batch=4", "DFOp batch=10", "DFOp batch=full"):
         in_rounds = costs(solver, problems, JUDGES, in_rounds=True)
         to_end = ratio(*(_rounds_to_end(each, problems) for each in (solver, "DFOp")))
         shares = ratio(in_rounds, rounds), to_end, ratio(costs(solver, problems, JUDGES), points)
         rows.append([solver, solved(in_rounds), *(f"{share:.2f}" for share in shares)])
     header = ["Solver", "Solved", "Rounds", "Rounds to the end", "Evaluations"]
-    print_table(f"Batches: {len(problems)} problems with n = 10", header, rows)
+    print_table(f"Batches: {len(problems)} problems", header, rows)
 
 
 def _rounds_to_end(solver, problems):

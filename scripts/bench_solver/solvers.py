@@ -69,6 +69,7 @@ SOLVERS = {
     "DFOp plain": functools.partial(dfop, plain=True),
     "DFOp batch=4": functools.partial(dfop, batch=4),
     "DFOp batch=10": functools.partial(dfop, batch=10),
+    "DFOp batch=full": functools.partial(dfop, batch="full"),
     "PDFO": pdfo_powell,
     "NLopt": nlopt_powell,
     "COBYQA": functools.partial(scipy_method, method="COBYQA"),

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import statsmodels.api as sm
 from bench_full.cases import chain
 from federation import Federation, Killed
 from scipy.optimize import minimize
@@ -94,3 +95,45 @@ def test_real_processes_with_workers():
     pooled = minimize(lambda x: sum(f(x) for f in COSTS.values()), np.zeros(3))
     assert result.success
     assert result.x == pytest.approx(pooled.x, abs=1e-4)
+
+
+def test_the_hospitals_with_standard_errors(data_dir):
+    files = sorted((data_dir / "heart").glob("processed.*.data"))
+    tables = [np.genfromtxt(file, delimiter=",") for file in files]
+    tables = [table[~np.isnan(table[:, :10]).any(axis=1)] for table in tables]
+
+    def model(table):
+        return sm.Logit(table[:, 13] > 0, np.c_[np.ones(len(table)), table[:, :10]])
+
+    parties = [
+        fedopt.Party(file.name, lambda x, own=own: -own.loglike(x))
+        for file, own in zip(files, map(model, tables), strict=True)
+    ]
+    result = Federation(parties, np.zeros(11), batch="full", standard_errors=True).run()
+    pooled = model(np.vstack(tables)).fit(disp=0)
+    assert (result.success, result.rounds <= 8, result.nfev <= 650) == (True, True, True)
+    assert np.abs((result.x - pooled.params) / pooled.bse).max() < 1e-5
+    assert result.standard_errors == pytest.approx(pooled.bse, rel=1e-4)
+
+
+def test_standard_errors_follow_the_pattern():
+    parties, _ = chain_parties(10)
+    plain = Federation(parties, np.zeros(41)).run()
+    result = Federation(parties, np.zeros(41), standard_errors=True).run()
+    hessian = np.zeros((41, 41))
+    for link in (party.objective for party in parties):
+        hessian[np.ix_(link.uses, link.uses)] += link.matrix.T @ link.matrix / 4
+    assert result.covariance == pytest.approx(np.linalg.inv(hessian), abs=1e-4)
+    assert result.rounds == plain.rounds + 1
+    assert result.busiest_nfev <= plain.busiest_nfev + 45
+
+
+def test_a_variable_that_runs_off_leaves_the_others_their_errors():
+    parties = [
+        fedopt.Party("a", lambda x: 4 * np.logaddexp(0, x[0]) + 2 * np.logaddexp(0, -x[0])),
+        fedopt.Party("b", lambda x: 3 * np.logaddexp(0, x[0] + x[1])),
+    ]
+    result = Federation(parties, [0, 0], batch="full", standard_errors=True).run()
+    assert (result.success, result.runs_off) == (False, [1])
+    assert result.x[0] == pytest.approx(np.log(2 / 4), abs=1e-5)
+    assert result.standard_errors == pytest.approx([0.75**0.5, np.nan], rel=1e-3, nan_ok=True)

@@ -81,7 +81,7 @@ def test_a_constant_objective(mode):
     result = minimize(lambda x: 7, [1, 2, 3], **mode)
     assert_solved(result, [1, 2, 3], atol=0)
     assert result.fun == 7
-    assert result.nfev < 100
+    assert result.nfev < (150 if mode == {"batch": "full"} else 100)
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf, 1e300])

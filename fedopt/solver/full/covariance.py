@@ -16,7 +16,7 @@ from fedopt.support.arrays import Floats, Mask
 # Each pass's bends, in units of the usual. A wide one is the most accurate if the loss is smooth.
 _WIDTHS = (1000.0, 1.0, 10.0, 0.1, 1.0)
 _AGREEMENT = 2e-2  # On the variance in every direction.
-_MOST_WIDENINGS = 8
+_WIDENING, _MOST_WIDENINGS = 1e3, 8
 _NOT_DEFINITE = "the Hessian is not positive definite, so x is no minimum"
 _NOT_SMOOTH = (
     "the curvature changes with the step. The loss must be a smooth negative log-likelihood, "
@@ -58,18 +58,25 @@ class Probe:
     def first_guess(self) -> Rounds[Guess]:
         """Widens a stencil of the axes alone until each one's bend stands out from the noise."""
         sizes = np.minimum(np.maximum(np.abs(self._x), 1.0), self._box.upper - self._box.lower)
-        shape = np.diag((1e-5 * sizes) ** -2)
+        widths = 1e-5 * sizes
+        widest = np.minimum(self.room, 1e12 * sizes)
+        widened = np.zeros(len(sizes), dtype=bool)
         for _ in range(_MOST_WIDENINGS):
-            model = yield from self._measure(shape, Carried(hessian=np.eye(len(sizes))))
-            faint = model.axis_bends <= 0.1 * CLEAR * model.errors.noise
-            widths = np.abs(np.diag(model.stencil.axes))
-            sizes = np.maximum(sizes, faint * 1e3 * widths / WIDEST)
-            before = np.diag(shape)
-            shape = np.diag(np.where(faint, 1e-6 * before, np.diag(wanted_shape(model, sizes))))
-            may_widen = faint & (widths < np.minimum(self.room, 1e12 * np.abs(self._x) + 1e12))
-            if not may_widen.any() and (np.diag(shape) < 1e4 * before).all():
+            axes_alone = Carried(hessian=np.eye(len(sizes)))
+            model = yield from self._measure(np.diag(widths**-2), axes_alone)
+            noise, cubic = model.errors
+            if widened.any() and cubic > 1e-3 * model.axis_bends[widened].max() > CLEAR * noise:
+                widths[widened] /= _WIDENING  # They have met a wall, as a run-off's way back is.
+                widest[widened], widened = 0.0, np.zeros(len(sizes), dtype=bool)
+                continue
+            faint = model.axis_bends <= 0.1 * CLEAR * noise
+            widened = faint & (widths < widest)
+            wanted = np.diag(wanted_shape(model, np.maximum(sizes, widths / WIDEST))) ** -0.5
+            has_narrowed = (wanted < 0.01 * widths)[~faint].any()
+            widths = np.where(faint, widths * np.where(widened, _WIDENING, 1.0), wanted)
+            if not (widened.any() or has_narrowed):
                 break
-        return Guess(np.diag(np.where(faint, before, np.diag(shape))), sizes)
+        return Guess(np.diag(widths**-2), np.maximum(sizes, widths / WIDEST))
 
     def covariance(self, guess: Guess) -> Rounds[Covariance]:
         """Each pass lies along the last one's own axes, so inverting magnifies no error."""
@@ -91,6 +98,8 @@ class Probe:
 
 
 def _agrees(model: Model, expected: Floats) -> bool:
+    if model.errors.cubic > 0.1 * model.axis_bends.mean():
+        return False
     sizes = np.abs(model.bends)
     sizes[model.is_flat] = sizes.max() or 1.0
     axes = model.directions / np.sqrt(sizes)[:, None]

@@ -17,6 +17,7 @@ from fedopt.solver.parts.verdict import Reason, Verdict
 from fedopt.support.arrays import Floats
 
 _DISTANCES = np.array([1.03, -1.03, 4.1, -4.1, 21.0, -21.0])  # In the variables' sizes.
+_SHARES_BACK = np.append(-0.5, np.arange(1, 17) / 17)
 
 
 def judge(model: Model, search: Search, aim: Aim) -> Rounds[Verdict | None]:
@@ -36,10 +37,13 @@ def judge(model: Model, search: Search, aim: Aim) -> Rounds[Verdict | None]:
         )
     level = model.directions[model.is_level]
     level = level / aim.spans(level)[:, None]
-    if not (yield from _stays_level(model, level, search.rounds, aim)):
+    back = (model.duals @ (aim.origin - x) * model.is_level) @ model.directions
+    reason = yield from _follow_level(model, level, back, search.rounds, aim)
+    if reason is None:
         return None
     accuracy[aim.moved_by(level)] = np.inf
-    return Verdict(Reason.NOT_UNIQUE, x, accuracy, aim.moved_by(level), level)
+    named = aim.moved_by(back[None] if reason is Reason.RUNS_OFF else level)
+    return Verdict(reason, x, accuracy, named, level)
 
 
 def check(model: Model, search: Search, aim: Aim) -> Rounds[Finding]:
@@ -49,13 +53,24 @@ def check(model: Model, search: Search, aim: Aim) -> Rounds[Finding]:
     return finding
 
 
-def _stays_level(model: Model, level: Floats, rounds: LinkedRounds, aim: Aim) -> Rounds[bool]:
-    """One round, far out along each level direction and their mixtures, shows a spare variable."""
+def _follow_level(
+    model: Model, level: Floats, back: Floats, rounds: LinkedRounds, aim: Aim
+) -> Rounds[Reason | None]:
+    """One round, far out along the level directions and `back` towards the start along them.
+
+    It shows a spare variable, or the tail of an exponential, which rises by degrees on the way
+    back. None if it shows neither.
+    """
     mixtures = np.cos(np.outer([1.0, 2.0, 4.0], np.arange(1, len(level) + 1))) @ level
     ways = np.vstack([level, mixtures]) if len(level) > 1 else level
-    steps = np.multiply.outer(_DISTANCES, ways)
-    points = aim.region.clip(model.centre + steps.reshape(-1, level.shape[1]))
-    rises = (yield from rounds.ask(np.vstack([model.centre, points])))[1:].reshape(steps.shape[:2])
+    steps = np.vstack([*np.multiply.outer(_DISTANCES, ways), np.outer(_SHARES_BACK, back)])
+    rises = yield from rounds.ask(np.vstack([model.centre, aim.region.clip(model.centre + steps)]))
+    around, beyond, tail = np.split(rises[1:], np.cumsum([len(_DISTANCES) * len(ways), 1]))
     # A direction is known only so well, and its error rises with the square of the distance.
-    most = 0.1 * CLEAR * model.errors.noise * _DISTANCES[:, None] ** 2
-    return not (np.isnan(rises[:2]).any() or (np.abs(rises) > most).any())
+    floor = 0.1 * CLEAR * model.errors.noise
+    is_felt = np.abs(around.reshape(-1, len(ways))) > floor * _DISTANCES[:, None] ** 2
+    if not (is_felt.any() or np.isnan(around[: 2 * len(ways)]).any() or (tail > floor).any()):
+        return Reason.NOT_UNIQUE
+    is_gradual = np.count_nonzero((tail > floor) & (tail < 1e-4 * tail[-1])) > 1
+    is_tail = is_gradual and not (rises < -floor).any() and not beyond[0] > floor
+    return Reason.RUNS_OFF if is_tail else None
