@@ -11,7 +11,7 @@ from fedopt.support.arrays import Floats
 TRUSTED = 0.6
 # The orders of rise below which the objective is not smooth, and above which it is flat.
 KINKED, FLAT = 1.5, 2.3
-_EXACT = 0.03
+_EXACT, _WARY = 0.03, 0.2
 
 
 class Fit(NamedTuple):
@@ -24,16 +24,17 @@ class Fit(NamedTuple):
 def complete(model: LocalQuadratic, known: Floats, *, is_wary: bool) -> Rounds[Fit]:
     """`known` are members of the pool that may stand in for some of the pairs' points.
 
-    `is_wary` measures the pairs even if a few tests say that they are small.
+    `is_wary` wants more tests, and smaller misses, before it does without the pairs.
     """
     size = len(model.curved)
     pairs = max(size * (size - 1) / 2 - len(known), 0.0)
     error = yield from model.test(2)
-    may_do = size > 6 and not is_wary
-    if may_do and _EXACT < error < TRUSTED and _will_do(model, error, pairs):
+    limit = _WARY if is_wary else TRUSTED
+    will_do = error < _EXACT or (size > 6 and error < limit and _will_do(model, error, pairs))
+    if will_do and (error >= _EXACT or (is_wary and size > 2)):
         error = yield from model.test(4)
-    may_do = may_do and error < TRUSTED and _will_do(model, error, pairs)
-    if may_do or (error < _EXACT and not (is_wary and size > 2)):
+        will_do = error < limit and _will_do(model, error, pairs)
+    if will_do:
         return Fit(_share(error, model))
     if size > MOST_PAIRED or pairs > 30:
         order, miss = yield from model.worst_miss()
@@ -44,8 +45,9 @@ def complete(model: LocalQuadratic, known: Floats, *, is_wary: bool) -> Rounds[F
         return Fit(_share(_EXACT, model) + TRUSTED / 2)
     yield from model.infer_pairs(known)
     error = yield from model.test(0)
-    if _share(error, model) < _EXACT:
-        return Fit(_share(error, model))
+    share = _share(error, model)
+    if share < _EXACT or (size > 6 and share < _WARY and _will_do(model, share, 0)):
+        return Fit(share)
     yield from model.measure_pairs()
     error = yield from model.test(0)
     fit = Fit(_share(error, model), error / max(size, 1))

@@ -26,6 +26,9 @@ from fedopt.support.arrays import Floats
 _MOST_PASSES = 10
 # Noise is met by longer steps while they stay below this share of the variables' sizes.
 _FAINT_NOISE = 1e-3
+# So is noise below this share of the gain. A federation's values do not show their own rounding.
+_ROUNDING = 1e-11
+_WIDE_OPEN = 0.01
 
 
 class Check:
@@ -140,7 +143,8 @@ class Check:
             return None
         steps *= max(1.0, aim.spans(cross.steps).max() / aim.spans(steps).max())
         if is_certain or (yield from order_of_rise(pool, self._x, 3 * steps[0], aim)) > FLAT:
-            return (yield from follow_valley(pool, self._x, steps, aim, self._negligible(cross)))
+            found = yield from follow_valley(pool, self._x, steps, aim, self._negligible(cross))
+            return (yield from self._unless_it_runs_off(found, cross))
         return None
 
     def _negligible(self, cross: Cross) -> float:
@@ -167,8 +171,21 @@ class Check:
     def _conclude(self, cross: Cross, reason: Reason, accuracy: Floats) -> Rounds[Finding]:
         accuracy = accuracy + EPSILON * np.abs(self._x)
         if not cross.level.any():
-            return Verdict(reason, self._x, accuracy)
+            return (yield from self._unless_it_runs_off(Verdict(reason, self._x, accuracy), cross))
         return (yield from follow_flats(self._pool, cross._replace(x=self._x), self._aim, accuracy))
+
+    def _unless_it_runs_off(self, found: Finding, cross: Cross) -> Rounds[Finding]:
+        """The tail of an exponential can pass for a weak minimum."""
+        if isinstance(found, WayDown) or len(found.flat) or found.reason is Reason.WITHIN_ROUGHNESS:
+            return found
+        if (found.accuracy < _WIDE_OPEN * self._aim.sizes).all():
+            return found
+        steps = self._steps()
+        cross = cross._replace(x=found.x, steps=steps, level=np.arange(len(steps)) == 0)
+        flats = yield from follow_flats(self._pool, cross, self._aim, found.accuracy)
+        if isinstance(flats, WayDown) or flats.reason is Reason.RUNS_OFF:
+            return flats
+        return flats if np.isinf(flats.accuracy).any() and not self._aim.enough else found
 
     def _diagnose(self, steps: Floats, cross: Cross, miss: float) -> Rounds[Finding | None]:
         """It is not smooth over these steps: it is noisy, or has finer detail, or a kink."""
@@ -206,7 +223,8 @@ class Check:
         reach = aim.sizes * np.median(self._reach / aim.sizes)
         steps = principal_steps(self._x, Shape(self._shape.axes), aim, reach)
         cross = yield from measure_cross(self._pool, self._x, steps, aim, ROUGH_SIGNAL)
-        if np.median(self._aim.spans(cross.steps)) < _FAINT_NOISE:
+        is_rounding = self._pool.noise < _ROUNDING * self._pool.gain
+        if is_rounding or np.median(aim.spans(cross.steps)) < _FAINT_NOISE:
             self._shape = Shape(cross.steps.T)
             return None
         return (yield from self._smooth(cross.steps))

@@ -57,13 +57,14 @@ def _last_digit(pool: Pool) -> Rounds[float]:
     if not pool.values.any():
         return 0.0
     low, high = pool.best, pool.points[np.where(pool.values > 0, pool.values, np.inf).argmin()]
-    streak = 0
+    streak: list[bool] = []
     for _ in range(_MOST_HALVINGS):
         middle = 0.5 * (low + high)
         rise = yield from pool.rise(low, middle)
         jump = pool.value(high) - pool.value(low)
-        streak = streak + 1 if rise in (0, jump) else 0
-        if streak == _SURE_AFTER:
+        streak = [*streak, rise == 0] if rise in (0, jump) else []
+        # Midpoints that all side with the lower end may only be creeping up on a steep wall.
+        if len(streak) >= _SURE_AFTER and not all(streak):
             return abs(jump)
         if rise == math.inf:
             break

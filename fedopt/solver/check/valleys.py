@@ -32,17 +32,21 @@ def follow_valley(
     across = across * aim.spans(aim.reach) / aim.spans(across).max()
     tops, floors = np.zeros((2, 2))
     for side, step in enumerate((along, -along)):
-        tops[side], floors[side] = yield from _to_the_floor(pool, x, step, across, aim)
+        _, tops[side], floors[side] = yield from to_the_floor(
+            pool, x, step, across, aim, enough=_LEVEL
+        )
     is_level = (np.abs(floors) <= _LEVEL * tops + negligible).all()
     lowest = np.nan_to_num(0.5 * (floors[1] - floors[0]) / floors.sum()).clip(-1, 1) * along
     if not is_level and (np.abs(lowest) > aim.reach).any():
-        yield from _to_the_floor(pool, x, lowest, across, aim)
+        yield from to_the_floor(pool, x, lowest, across, aim)
     if pool.value(x) > negligible and (np.abs(pool.best - x) > aim.reach).any():
         return WayDown(pool.best)
     if not is_level:
         return Verdict(Reason.MINIMUM, x, accuracy)
-    if (yield from turns_into_saddles(pool, x, along, across, aim, negligible)):
-        return WayDown(pool.best)
+    if tops.min() < 1e3 * negligible:  # It is straight, and may be level much farther.
+        if (yield from turns_into_saddles(pool, x, along, across, aim, negligible)):
+            return WayDown(pool.best)
+        return Verdict(Reason.MINIMUM, x, np.maximum(accuracy, 2 * np.abs(along)))
     variables = aim.moved_by(steps[~is_across])
     accuracy[variables] = np.inf
     return Verdict(Reason.NOT_UNIQUE, x, accuracy, variables, steps[~is_across])
@@ -55,18 +59,26 @@ def turns_into_saddles(
     if len(aim.moved_by(along[None])) < 2 or not 1 < len(across) <= MOST_PAIRED:
         return False
     for step in np.outer((_AFAR, -_AFAR), along / aim.spans(along)):
-        yield from _to_the_floor(pool, x, step, across, aim, is_wary=True)
+        yield from to_the_floor(pool, x, step, across, aim, is_wary=True)
         if pool.value(x) > 100 * negligible:
             return True
     return False
 
 
-def _to_the_floor(
-    pool: Pool, x: Floats, step: Floats, across: Floats, aim: Aim, *, is_wary: bool = False
-) -> Rounds[tuple[float, float]]:
-    """The rise at the end of a step, and after Newton's steps from there among the axes `across`.
+def to_the_floor(
+    pool: Pool,
+    x: Floats,
+    step: Floats,
+    across: Floats,
+    aim: Aim,
+    *,
+    enough: float = 0.0,
+    is_wary: bool = False,
+) -> Rounds[tuple[Floats, float, float]]:
+    """Takes a step, then Newton's among the axes `across`. Gives the end, and the rise after each.
 
-    They do without the mixed curvatures while that works, unless `is_wary`.
+    They do without the mixed curvatures while that works, unless `is_wary`, and stop below the
+    share `enough` of the first rise.
     """
     end = aim.ends(x, step[None])[0]
     top = floor = yield from pool.rise(x, end)
@@ -84,7 +96,7 @@ def _to_the_floor(
             end = yield from search_line(pool, model, trial.step)
         before, floor = floor, (yield from pool.rise(x, end))
         is_done = before - floor < 0.1 * abs(floor) and (is_wary or trial.surprise < 0.3)
-        if is_done or floor < -1e3 * pool.floor or (not is_wary and floor < _LEVEL * top):
+        if is_done or floor < (enough * top or -1e3 * pool.floor):
             break
         is_wary = is_wary or trial.surprise > 0.3
-    return top, floor
+    return end, top, floor

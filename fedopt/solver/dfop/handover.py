@@ -9,6 +9,7 @@ from fedopt.support.arrays import Floats
 
 _FIRST_REACHES = 20.0
 _FTOL_SHARE = 0.3
+_VANISHED = 1e-40  # A share of the gain that is left only in the tail of an exponential.
 # Each check that finds a way down makes the next wait for steps this much shorter.
 _LATER = 300.0
 
@@ -26,4 +27,4 @@ class Handover(NamedTuple):
         return bool((steps <= self.haste * reaches * aim_at(self.options, x).reach).all())
 
     def is_little(self, left: float, gain: float) -> bool:
-        return left < self.haste * _FTOL_SHARE * self.options.ftol * gain
+        return left < self.haste * _FTOL_SHARE * max(self.options.ftol, _VANISHED) * gain
