@@ -69,11 +69,11 @@ def make_solver(
         options = _only(next(stages).study, _NOISE_AWARE_OPTIONS, "with Gaussian noise")
         if len(x0) > _MOST_UNDER_GAUSSIAN:
             raise SetupError(f"Gaussian noise allows at most {_MOST_UNDER_GAUSSIAN} variables.")
-        if study.constraints:
-            raise SetupError("no solver takes constraints under Gaussian noise yet.")
         noise = math.hypot(*(offer.deviation for offer in noisy)) / math.sqrt(share_left(restart))
         clip = min(offer.clip for offer in noisy)
-        return NoiseAware(x0, noise=noise, clip=clip, bounds=bounds, **options)
+        return NoiseAware(
+            x0, noise=noise, clip=clip, bounds=bounds, constraints=measures.constraints, **options
+        )
 
     def constrained(options: dict[str, Any], x: Floats, spent: int) -> Solver:
         if spent:

@@ -19,10 +19,8 @@ class Space:
     """
 
     def __init__(self, options: Options, constraints: Constraints) -> None:
-        fixed = np.where(options.free, 0.0, options.x0)
-        used, matrix = constraints.matrix @ fixed, constraints.matrix[:, options.free]
-        lower, upper = constraints.row_lower - used, constraints.row_upper - used
-        self.region = Region(options.lower, options.upper, matrix, lower, upper)
+        self.region = constraints.free_region(options)
+        matrix, lower, upper = self.region[2:]
         self.units = options.first_steps
         if options.sizes_are_guessed:  # A variable that starts near 0 must not seem to be fixed.
             self.units = np.maximum(self.units, 1e-7 * np.minimum(options.upper - options.lower, 1))
@@ -61,7 +59,7 @@ class Space:
             wanted = self.region.matrix.any(axis=1)
         if not wanted.any():
             return point
-        region = Region(*self.region[:2], *(part[wanted] for part in self.region[2:]))
+        region = self.region.with_rows(wanted)
         is_bound = (point == region.lower) | (point == region.upper)
         units = (np.abs(point) + self.units) * np.where(is_bound, 1e-2, 1.0)
         return strictly_inside(point, region, self._is_strict[wanted], units)

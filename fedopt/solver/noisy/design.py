@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fedopt.solver.noisy.gauge import LANES
-from fedopt.solver.parts.region import Region
+from fedopt.solver.noisy.limits import Limits
 from fedopt.support.arrays import Floats
 
 # Each further frame is this much smaller, which keeps all points distinct.
@@ -33,6 +33,7 @@ class Design(NamedTuple):
     centre: Floats
     plus: Floats
     minus: Floats
+    keeps_to_rows: bool = False  # Then a move along one axis may not be allowed.
 
     def points(self) -> Floats:
         return np.vstack((self.plus, self.minus, self.centre, self._twins()))
@@ -57,18 +58,23 @@ class Design(NamedTuple):
         return Slope(self.centre, solve @ rises[worked], 2 * noise**2 * solve @ solve.T)
 
     def _twins(self) -> Floats:
-        """Copies of the centre for the gauge, moved towards a point that is inside the box."""
+        """Copies of the centre for the gauge, moved towards a point that is within the limits."""
         ends = np.array([self.plus[0], self.minus[0]]) - self.centre
         inwards = ends[np.abs(ends).max(axis=1).argmax()]
         axis = np.abs(inwards).argmax()
         nudge = max(1e-12 * abs(inwards[axis]), 2 * np.spacing(abs(self.centre[axis])))
-        twins = np.tile(self.centre, (LANES - 1, 1))
-        twins[:, axis] += np.copysign(nudge, inwards[axis]) * np.arange(1, LANES)
+        way = inwards if self.keeps_to_rows else inwards * (np.arange(len(inwards)) == axis)
+        twins: Floats = self.centre + np.outer(np.arange(1, LANES), nudge / abs(way[axis]) * way)
         return twins
 
 
 def spread_design(
-    x: Floats, hessian: Floats, radius: float, frames: int, box: Region, turns: np.random.Generator
+    x: Floats,
+    hessian: Floats,
+    radius: float,
+    frames: int,
+    limits: Limits,
+    turns: np.random.Generator,
 ) -> Design:
     """Randomly turned frames of pairs, each point about `radius` from x in the Hessian's norm.
 
@@ -78,17 +84,18 @@ def spread_design(
     # Closer points than this would differ by little more than rounding.
     radius = max(radius, 1e-10 * float((np.abs(x) * stiffness).max()))
     reach = radius * np.linalg.norm(whitener(hessian), axis=0)
+    box = limits.region
     roomy = (box.lower <= x - reach) & (x + reach <= box.upper)
     frame = radius * whitener(hessian[np.ix_(roomy, roomy)])
     plus, minus = [], []
     for number in range(1, frames + 1):
         steps = np.diag(radius / stiffness)
         steps[np.ix_(roomy, roomy)] = np.linalg.qr(turns.normal(size=frame.shape))[0] @ frame
-        high, low = box.clip(x + steps), box.clip(x - steps)
+        high, low = (limits.points_near(ends, 1 / stiffness) for ends in (x + steps, x - steps))
         inset = (high - low) * (1 - _SMALLER**number) / 2
         plus.append(high - inset)
         minus.append(low + inset)
-    return Design(x, np.vstack(plus), np.vstack(minus))
+    return Design(x, np.vstack(plus), np.vstack(minus), bool(limits.strict.any()))
 
 
 def whitener(hessian: Floats) -> Floats:

@@ -7,9 +7,8 @@ from scipy.special import chdtri
 
 from fedopt.solver.noisy.design import Slope, whitener
 from fedopt.solver.noisy.fit import Curvature, Evidence
-from fedopt.solver.parts.region import Region
-from fedopt.solver.parts.trust_step import trust_step
-from fedopt.support.arrays import Floats, Mask
+from fedopt.solver.noisy.limits import Limits
+from fedopt.support.arrays import Floats
 
 # The loss is not quadratic: H·s misses the gradient's change over a step s by about this share,
 # and by more for each round since, because the Hessian has moved on.
@@ -26,10 +25,10 @@ _FALSE_ALARM = 5e-4
 class SlopeModel:
     """A Hessian, and the slope at the best point so far."""
 
-    def __init__(self, scales: Floats, first: Slope, box: Region) -> None:
+    def __init__(self, scales: Floats, first: Slope, limits: Limits) -> None:
         self.slope = first
         self._scales = scales
-        self._box = box
+        self._limits = limits
         self._seen = [first]
         self._curvature = Curvature(scales, 1.0)
         self.hessian = self._curvature.hessian
@@ -61,11 +60,10 @@ class SlopeModel:
         self.slope = Slope(best, evidence.gradient(self.hessian), covariance)
 
     def next_point(self, radius: float) -> Floats:
-        """The model's lowest point inside the box, at most `radius` away."""
-        x, frame = self.slope.x, whitener(self.hessian)
-        limits = self._box.steps_along(x, frame.T)
-        step = trust_step(frame @ self.slope.gradient, np.eye(len(x)), radius, limits)
-        return self._box.clip(x + step @ frame)
+        """The model's lowest point within the limits, at most `radius` away."""
+        return self._limits.lowest(
+            self.slope.x, self.slope.gradient, whitener(self.hessian), radius
+        )
 
     def signal_to_noise(self) -> float:
         """The slope's squared length over that of its noise. It is about 1 at a minimum."""
@@ -73,7 +71,7 @@ class SlopeModel:
         return signal / noise if noise else 0.0
 
     def sees_a_slope(self) -> bool:
-        movable = int(self._movable().sum())
+        movable = len(self._movable())
         return movable > 0 and self.signal_to_noise() > chdtri(movable, _FALSE_ALARM) / movable
 
     def uncertainty(self) -> float:
@@ -98,16 +96,12 @@ class SlopeModel:
 
     def _signal_and_noise(self) -> tuple[float, float]:
         movable = self._movable()
-        block = np.ix_(movable, movable)
-        frame = whitener(self.hessian[block])
-        signal = np.sum((frame @ self.slope.gradient[movable]) ** 2)
-        return float(signal), float(np.trace(frame @ self.slope.covariance[block] @ frame.T))
+        frame = whitener(movable @ self.hessian @ movable.T) @ movable
+        signal = np.sum((frame @ self.slope.gradient) ** 2)
+        return float(signal), float(np.trace(frame @ self.slope.covariance @ frame.T))
 
-    def _movable(self) -> Mask:
-        """The variables that are not pressed against a bound."""
-        x, gradient = self.slope.x, self.slope.gradient
-        room = np.where(gradient > 0, x - self._box.lower, self._box.upper - x)
-        return room > 1e-9 * self._scales
+    def _movable(self) -> Floats:
+        return self._limits.open_directions(self.slope.x, self.slope.gradient)
 
 
 def _precision(seen: Slope, change: Floats, drift: float, frame: Floats) -> Floats:

@@ -12,10 +12,10 @@ import numpy as np
 from fedopt.solver.interface import Status
 from fedopt.solver.noisy.design import Slope, spread_design, whitener
 from fedopt.solver.noisy.gauge import LANES, Gauge
+from fedopt.solver.noisy.limits import Limits
 from fedopt.solver.noisy.model import SlopeModel
 from fedopt.solver.noisy.plan import FIRST_SHARE, MAX_FRAMES, Plan
 from fedopt.solver.parts.driver import Round, Rounds
-from fedopt.solver.parts.region import Region
 from fedopt.support.arrays import Floats, Mask
 
 # The first points lie this far from the start, in units of the variables' scales.
@@ -31,11 +31,12 @@ _FLATTER = 0.92
 
 class Search:
     def __init__(
-        self, start: Floats, scales: Floats, box: Region, plan: Plan, noise: float, clip: float
+        self, start: Floats, limits: Limits, plan: Plan, noise: float, clip: float
     ) -> None:
         self.best = self._start = start
-        self._scales = scales
-        self._box = box
+        self._scales = limits.scales
+        self._limits = limits
+        self.prices = np.full(len(limits.strict), math.nan)
         self._plan = plan
         self._noise = noise
         self._gauge = Gauge(len(start), noise, clip)
@@ -59,12 +60,17 @@ class Search:
         model = yield from self._find_a_slope()
         if model is None:
             return Status.NO_FINITE_VALUE
-        if not model.sees_a_slope():
-            return self._stay_at_start()
-        self._plan_first_step(model)
-        while self._plan.rounds_left:
-            yield from self._take_a_step(model)
-        return self._finish(model)
+        if model.sees_a_slope():
+            self._plan_first_step(model)
+            while self._plan.rounds_left:
+                yield from self._take_a_step(model)
+            status = self._finish(model)
+        else:
+            status = self._stay_at_start()
+        if status is Status.CONVERGED and self._limits.has_rows:
+            gradient = model.slope.gradient + model.hessian @ (self.best - model.slope.x)
+            self.prices = self._limits.prices(self.best, gradient)
+        return status
 
     def _find_a_slope(self) -> Rounds[SlopeModel | None]:
         """Stays at the start, and spends ever more, until a slope stands out from the noise."""
@@ -78,7 +84,7 @@ class Search:
                     break
             elif not self._gauge.is_overloaded or self._plan.rounds_left < 2:
                 if model is None:
-                    model = SlopeModel(self._scales, seen, self._box)
+                    model = SlopeModel(self._scales, seen, self._limits)
                 else:
                     model.absorb(seen, self._start)
                 if self._wanted_spread < 2 * self._used_spread:
@@ -140,7 +146,7 @@ class Search:
         missing = math.sqrt(max(wanted**2 - model.length(target - model.slope.x) ** 2, 0.0))
         direction = self._turns.normal(size=len(target))
         detour = missing / np.linalg.norm(direction) * direction @ whitener(model.hessian)
-        return self._box.clip(target + detour)
+        return self._limits.centre_near(target + detour)
 
     def _widest(self, model: SlopeModel, centre: Floats) -> float:
         """The radius r at which a pair's cubic error, ∝ r², starts to outweigh its noise, ∝ 1/r.
@@ -160,7 +166,7 @@ class Search:
         """One round. Where the clip has room for more than `widest`, it is filled with frames."""
         frames = min(math.ceil((1.5 * self._wanted_spread / widest) ** 2), self._plan.most_frames())
         radius = min(self._wanted_spread / math.sqrt(frames), widest)
-        design = spread_design(centre, hessian, radius, frames, self._box, self._turns)
+        design = spread_design(centre, hessian, radius, frames, self._limits, self._turns)
         self._plan.begin_round(share)
         values = yield Round(design.points())
         self._plan.end_round(len(values))
@@ -189,7 +195,8 @@ class Search:
             return self._stay_at_start()
         # No round checks the last step, so it is left out if the objective is known to fail.
         if not self._met_failure:
-            self.best = np.where(is_level & self._has_only_drifted(model, last), self._start, last)
+            drifted = self._has_only_drifted(model, last) & ~self._limits.region.matrix.any(axis=0)
+            self.best = np.where(is_level & drifted, self._start, last)
         if is_level or model.length(model.next_point(travelled) - model.slope.x) < 0.1 * travelled:
             return Status.CONVERGED
         return Status.MAXFEV if self._plan.is_out_of_evaluations else Status.BUDGET_SPENT

@@ -7,12 +7,14 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from fedopt.errors import SetupError
+from fedopt.solver.arguments import read_start_and_bounds
 from fedopt.solver.interface import Status
+from fedopt.solver.noisy.limits import Limits
 from fedopt.solver.noisy.plan import Plan
 from fedopt.solver.noisy.search import Search
 from fedopt.solver.options import DEFAULT_RHOBEG, Options, read_options
+from fedopt.solver.parts.constraints import Constraints
 from fedopt.solver.parts.driver import Driver
-from fedopt.solver.parts.region import Region
 from fedopt.support.arrays import Floats
 
 _MESSAGES = {
@@ -35,6 +37,7 @@ class NoiseAware(Driver[Status]):
     Args:
         noise: The standard deviation of each value, if one round took the run's whole budget.
         clip: The least clip among the parties.
+        constraints: Linear ones alone.
     """
 
     def __init__(
@@ -44,16 +47,23 @@ class NoiseAware(Driver[Status]):
         noise: float,
         clip: float,
         bounds: Any = None,
+        constraints: Constraints | None = None,
         rhobeg: float | None = None,
         maxfev: int | None = None,
         scale: Any = None,
     ) -> None:
         if not (0 < noise < math.inf and 0 < clip < math.inf):
             raise SetupError(f"noise and clip must be positive, not {noise!r} and {clip!r}.")
+        start, lower, upper = read_start_and_bounds(x0, bounds)
+        self._constraints = constraints = constraints or Constraints.none(len(start))
+        x0 = constraints.start_from(start, lower, upper)
         options = read_options(x0, bounds=bounds, rhobeg=rhobeg, maxfev=maxfev, scale=scale)
-        start, box = options.x0[options.free], Region.of_box(options.lower, options.upper)
+        start = options.x0[options.free]
+        limits = Limits(
+            constraints.free_region(options), constraints.keep_feasible, _scales(options)
+        )
         self._plan = Plan(len(start), options.maxfev)
-        self._search = Search(start, _scales(options), box, self._plan, noise, clip)
+        self._search = Search(start, limits, self._plan, noise, clip)
         super().__init__(self._search.run(), options.x0, options.free)
 
     @property
@@ -65,7 +75,7 @@ class NoiseAware(Driver[Status]):
 
     def result(self) -> OptimizeResult:
         status = Status.RUNNING if self._outcome is None else self._outcome
-        return OptimizeResult(
+        result = OptimizeResult(
             x=self._in_full(self._search.best),
             fun=math.nan,
             success=status is Status.CONVERGED,
@@ -75,6 +85,10 @@ class NoiseAware(Driver[Status]):
             nit=self._plan.rounds,
             rounds=self._plan.rounds,
         )
+        if len(self._constraints.matrix):
+            result.maxcv = self._constraints.violation(result.x, np.zeros(0))
+            result.prices = self._search.prices + 0.0
+        return result
 
 
 def _scales(options: Options) -> Floats:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fedopt.solver.options import Options
 from fedopt.solver.parts.linear import TOLERANCE, nearest_feasible, strictly_inside
 from fedopt.solver.parts.region import Region
 from fedopt.support.arrays import Floats, Indices, Mask
@@ -35,6 +36,11 @@ class Constraints(NamedTuple):
 
     def region(self, lower: Floats, upper: Floats) -> Region:
         return Region(lower, upper, self.matrix, self.row_lower, self.row_upper)
+
+    def free_region(self, options: Options) -> Region:
+        """The bounds and the linear rows, for the variables that can move."""
+        rows = self.region(options.x0, options.x0).section(options.free.nonzero()[0], options.x0)
+        return rows._replace(lower=options.lower, upper=options.upper)
 
     def start_from(self, x0: Floats, lower: Floats, upper: Floats) -> Floats:
         """The point nearest to x0, in the variables' sizes, that the linear rows allow."""

@@ -25,6 +25,12 @@ class LocalProblem(NamedTuple):
     # The relative error of each row's slope. Rows that near to parallel are taken as repeats.
     doubts: Floats | float = 1e-7
 
+    @classmethod
+    def of_slope(cls, gradient: Floats) -> LocalProblem:
+        """A linear cost, and no rows."""
+        flat, none = np.zeros((1, len(gradient), len(gradient))), np.zeros(0)
+        return cls(gradient, flat[0], none, flat[0, :0], flat[:0], none, none)
+
     def rise(self, step: Floats) -> float:
         return float(step.dot(self.gradient + 0.5 * self.hessian.dot(step)))
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fedopt.support.arrays import Floats, Indices
+from fedopt.support.arrays import Floats, Indices, Mask
 
 
 class Region(NamedTuple):
@@ -43,6 +43,9 @@ class Region(NamedTuple):
     def clip(self, points: Floats) -> Floats:
         """Into the box. The rows are not looked at."""
         return np.clip(points, self.lower, self.upper)
+
+    def with_rows(self, wanted: Mask) -> Region:
+        return Region(self.lower, self.upper, *(part[wanted] for part in self[2:]))
 
     def cut_by(self, other: Region) -> Region:
         lower, upper = np.maximum(self.lower, other.lower), np.minimum(self.upper, other.upper)

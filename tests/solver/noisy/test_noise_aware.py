@@ -4,14 +4,16 @@ import math
 
 import numpy as np
 import pytest
-from scipy.optimize import check_grad, minimize
+from scipy.optimize import LinearConstraint, check_grad, minimize
 
+import fedopt
 from fedopt import Gaussian
 from fedopt.errors import SetupError
 from fedopt.privacy.gaussian_clipping import clipped_sum, lattice_exponent
 from fedopt.solver.interface import Status
 from fedopt.solver.noisy.fit import Curvature, Evidence
 from fedopt.solver.noisy.solver import NoiseAware
+from fedopt.solver.public_constraints import PublicConstraints
 
 LOSSES = {
     "squares": lambda z, y: (z - y) ** 2 / 2,
@@ -185,3 +187,24 @@ def test_the_gradient_of_the_hessians_fit_matches_finite_differences():
     parts = [lambda logs, part=part: cost(logs, evidence, 0.3)[part] for part in (0, 1)]
     logs = generator.normal(0, 0.3, 13)
     assert check_grad(*parts, logs) < 1e-5 * np.linalg.norm(parts[1](logs))
+
+
+@pytest.mark.parametrize("keep_feasible", [False, True])
+@pytest.mark.parametrize("equalities", [0, 1])
+def test_linear_constraints_hold_and_have_prices(equalities, keep_feasible):
+    losses, x0 = regression("logistic"), np.full(5, 0.3)
+    free = minimize(lambda x: losses(x).mean(), x0).x
+    matrix = np.array([free, [1, -1, 1, 0, 0], [0, 0, 1, 1, 1]])
+    upper = matrix @ free - [0.5 * free @ free, 0.4, -5]
+    lower = np.where(np.arange(3) < equalities, upper, -np.inf)
+    rows = LinearConstraint(matrix, lower, upper, keep_feasible)
+    known = PublicConstraints(rows, x0).constraints
+    exact = fedopt.minimize(lambda x: losses(x).sum(), x0, constraints=rows)
+    result, rounds = solve(losses, x0, constraints=known)
+    assert result.success and result.maxcv <= 1e-12
+    assert losses(result.x).mean() - losses(exact.x).mean() < 2e-3
+    assert result.prices == pytest.approx(exact.prices, abs=0.3 * np.abs(exact.prices).max())
+    if keep_feasible:
+        assert (np.vstack([points for points, _ in rounds]) @ matrix.T <= upper)[
+            :, equalities:
+        ].all()
