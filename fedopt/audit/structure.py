@@ -49,7 +49,7 @@ def score_own_slopes(
     alike = [row for row, x in zip(rows, points, strict=True) if (x == points[0])[others].all()]
     pairs = [(summed[row], truth(from_bytes(row))) for row in alike[:_POINTS_COMPARED]]
     if len(pairs) < 2:
-        return unscored("not measured alone")
+        return unscored("exposed, but not scored")
     guessed, true = np.transpose(pairs)
     return finding(np.ptp(guessed - true), np.ptp(true))
 

@@ -118,6 +118,12 @@ class Coordinator:
             while not self._solver.done:
                 rounds.play()
                 self._call_back()
+            if empty := self._measures.empty_totals():
+                warnings.warn(
+                    f"the total of {some_of(empty)} was 0 at every point. Check that the parties "
+                    "return their shares under that name, in an Outcome.",
+                    stacklevel=2,
+                )
             result = self._result()
             if result.success and self._journal.facts.sunk:
                 raise EarlyEndError(Status.UNBOUNDED, OUT_OF_RANGE)

@@ -73,6 +73,13 @@ class Measures:
         found = self._totals.get(point_digest(to_bytes(x + 0.0)), [math.nan] * len(self._names))
         return dict(zip(self._names, map(float, found), strict=True))
 
+    def empty_totals(self) -> list[str]:
+        """Those with a limit that have been 0 at every point, as if no party knew their names."""
+        seen = np.nan_to_num(
+            np.reshape([*self._totals.values()], (len(self._totals), len(self._names)))
+        )
+        return [self._names[at] for at in dict.fromkeys(self._limited) if not seen[:, at].any()]
+
     def _in_units(self, own: Floats) -> Floats:
         """A party's scale may be anything. A row's unit is its size when it first has one."""
         own = np.where(np.isfinite(own), own, np.nan)

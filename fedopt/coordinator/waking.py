@@ -33,11 +33,11 @@ class UntilWoken(Solver):
 
     def tell(self, values: Floats | Readings) -> None:
         if self._constrained and isinstance(values, Readings):
-            asked, so_far = self._solver.ask(), self._solver.result()
-            spent = so_far.nfev + len(asked) if so_far.nfev else 0
+            asked, so_far, make = self._solver.ask(), self._solver.result(), self._constrained
             # No point so far broke anything, so the best of them is a feasible start.
-            self._solver, self._constrained = self._constrained(so_far.x, spent), None
-            if not np.array_equal(asked, self._solver.ask()):
+            self._solver, self._constrained = make(so_far.x, 0), None
+            if so_far.nfev or not np.array_equal(asked, self._solver.ask()):
+                self._solver = make(so_far.x, so_far.nfev + len(asked))
                 return
         self._solver.tell(values)
 

@@ -166,12 +166,12 @@ def _describe_stages(study: Study) -> list[str]:
 def _describe_pattern(study: Study) -> list[str]:
     lines, alone = [], used_by_fewer(study, 2)
     if alone:
-        lines.append(f"Only one party uses {some_of(alone)}, so the sum shows its own slope there.")
+        lines.append(f"Used by one party alone, whose slope the sum shows: {some_of(alone)}.")
     shared = [name for name in used_by_fewer(study, 3) if name not in alone]
     if shared and len(study.roster) > 2:
-        lines.append(
-            f"Only two use {some_of(shared)}, so each can work out the other's slope there."
-        )
+        lines.append(f"Used by just two, who can work out each other's slopes: {some_of(shared)}.")
     if has_lone_pair(study):
-        lines.append("Only one uses some pairs of variables, so the sum shows its curvature there.")
+        lines.append(
+            "The sum shows a party's curvature across pairs of variables that only it uses."
+        )
     return lines

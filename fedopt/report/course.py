@@ -22,6 +22,8 @@ def convergence(record: JournalRecord) -> Html:
         remark = ""
     elif record.facts.terms["kind"] in ("game", "pareto"):
         remark = note("This kind of study has no single objective to follow.")
+    elif record.facts.terms.get("constraints"):
+        remark = note("Under constraints a lower value need not be better, so no fall is shown.")
     else:
         remark = note("Values of different rounds cannot be compared, so the fall is not known.")
     if not all(charts) or len(charts) == 1:

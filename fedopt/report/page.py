@@ -89,11 +89,10 @@ def _figures(record: JournalRecord) -> list[tuple[str, str]]:
         began = min([record.time[0], *(event.time for event in record.events)])
         figures.append(("Points", f"{record.nfev[-1]:,.0f}"))
         figures.append(("Elapsed", duration(record.time[-1] - began)))
-    known = record.improvement[np.isfinite(record.improvement)]
     if not math.isnan(objective := (record.facts.result or {}).get("fun", math.nan)):
         figures.append(("Objective", number(objective)))
-    elif known.size:
-        figures.append(("Objective fell by", number(known.max(), 6)))
+    elif np.isfinite(record.improvement[-1:]).any():
+        figures.append(("Objective fell by", number(record.improvement[-1], 6)))
     return figures
 
 

@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 
-from fedopt import Additive, Gaussian, Mixed, Party
+from fedopt import Additive, Gaussian, Mixed, Outcome, Party
 from fedopt.audit.scores import audit, format_audit
 from fedopt.study.terms import Kind, Study, Variable
 
@@ -121,3 +121,16 @@ def test_the_sum_shows_a_partys_slopes_along_variables_that_only_it_uses():
     assert north["own_slopes"]["error"] < 1e-12
     assert south["own_slopes"]["verdict"] == "none"
     assert "own slopes" in format_audit(report)
+
+
+def test_an_awake_constraint_is_seen_up_to_its_scale_and_traced_by_its_variables():
+    def objective(centre):
+        return lambda x: Outcome(np.sum((x - centre[:2]) ** 2), [x @ x - 0.5, x[0] - 99])
+
+    report = audited(Additive(), objective, uses={"north": (0, 1), "south": (2, 1)})
+    for findings in report["parties"].values():
+        own = findings["constraints"]
+        assert (own["count"], own["awake"], own["traced"]) == (2, 1, 1)
+        assert own["values"]["error"] < 1e-12
+        assert own["scale"]["verdict"] == "not recovered"
+    assert "1 of 2" in format_audit(report)

@@ -34,6 +34,9 @@ def test_the_demo_finds_the_published_dispatch(fedopt_json):
     assert list(result["megawatts"].values()) == pytest.approx(published, abs=1e-3)
     assert result["cost"] == pytest.approx(8194.356121, abs=1e-6)
     assert list(result["learnt_c"].values()) == pytest.approx([0.001562, 0.00194, 0.00482])
+    assert list(result["learnt_b"].values()) == pytest.approx([7.92, 7.85, 7.97])
+    assert result["prices"] == pytest.approx([-9.148263], rel=1e-5)
+    assert result["rounds"] <= 12
     assert result["fun"] is None
 
 

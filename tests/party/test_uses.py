@@ -110,9 +110,9 @@ def test_the_protection_statement_names_what_the_pattern_shows():
     uses = {"a": [0, 1, 3], "b": [1, 2, 3], "c": [2, 3]}
     parties = [fedopt.Party(name, np.linalg.norm, uses=used) for name, used in uses.items()]
     text = Federation(parties, np.ones(4), maxfev=9).run().protection
-    assert "Only one party uses x[0], so" in text
-    assert "Only two use x[1], x[2], so" in text
-    assert "some pairs of variables" in text
+    assert "whose slope the sum shows: x[0]." in text
+    assert "each other's slopes: x[1], x[2]." in text
+    assert "across pairs of variables" in text
 
 
 def test_a_policy_refuses_variables_with_too_few_users():

@@ -67,3 +67,24 @@ def test_command_kit_finds_the_least_total_cost(tmp_path):
     )
     assert result["success"]
     assert result["x"] == pytest.approx(pooled.x, abs=1e-4)
+
+
+def test_constrained_kit_meets_the_private_limits_at_the_least_cost(tmp_path):
+    kit = shutil.copytree(KITS / "constrained", tmp_path / "my kit")
+    result, _ = simulate(kit)
+    mills = runpy.run_path(str(kit / "mills.py"))
+
+    def pooled(x):
+        river, hill = mills["river"](x[[0, 2]]), mills["hill"](x[[1, 2]])
+        water = river.totals["water"] + hill.totals["water"]
+        slack = [*-river.inequalities, *-hill.inequalities, 6100 - water]
+        return (river.cost + hill.cost) / 1e3, np.array(slack)
+
+    limits = [
+        {"type": "eq", "fun": lambda x: x[0] + x[1] - 900},
+        {"type": "ineq", "fun": lambda x: pooled(x)[1]},
+    ]
+    best = minimize(lambda x: pooled(x)[0], [450, 450, 7], constraints=limits, tol=1e-12)
+    assert result["success"]
+    assert result["x"] == pytest.approx(best.x, rel=1e-5)
+    assert "sees 1 of the parties' own constraints" in result["protection"]
