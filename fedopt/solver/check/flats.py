@@ -50,13 +50,14 @@ def follow_flats(pool: Pool, cross: Cross, aim: Aim, accuracy: Floats) -> Rounds
 
 
 def _ways(x: Floats, level: Floats, aim: Aim, turns: np.random.Generator) -> Floats:
-    """The level axes; then, among them, the ways to the start and to zero, and mixtures."""
+    """The level axes; then, among them, mixtures, and the ways to the start and to zero."""
     if len(level) == 1:
         return level
     basis = np.linalg.qr((level / aim.sizes).T)[0]
     own_axes = np.eye(len(x))[(basis**2).sum(axis=1) > 0.999]
     mixtures = turns.choice((-1.0, 1.0), (_MIXTURES, len(x))) * turns.uniform(0.5, 1.0, len(x))
-    others = np.concatenate((own_axes, [(aim.origin - x) / aim.sizes, -x / aim.sizes], mixtures))
+    mixtures[0] = np.abs(mixtures[0])  # Of a saddle's two ways down, the positive is tried first.
+    others = np.concatenate((own_axes, mixtures, [(aim.origin - x) / aim.sizes, -x / aim.sizes]))
     ways = list(level / aim.sizes)
     for way in others @ basis @ basis.T:
         cosines = np.abs(np.array(ways) @ way) / np.linalg.norm(ways, axis=1)

@@ -124,8 +124,19 @@ class Run:
 
     def _after_singular_set(self, search: Search) -> Rounds[FirstSet | None]:
         pool = self._pool_of(search)
-        steps = search.radii.delta * search.frame.extents()
-        return (yield from self._start_afresh(pool, pool.best, steps))
+        x, steps = pool.best, search.radii.delta * search.frame.extents()
+        if search.has_left_a_level_start:
+            x, steps = (yield from self._positive_side(pool)), self._start.steps
+        return (yield from self._start_afresh(pool, x, steps))
+
+    def _positive_side(self, pool: Pool) -> Rounds[Floats]:
+        """A saddle leads down on both sides, and noise chose one. Most parameters are > 0."""
+        x, saddle, options = pool.best, self._start.centre, self._options
+        mirror = (2 * saddle - x).clip(options.lower, options.upper)
+        if ((x - saddle) / self._start.steps).sum() > 0:
+            return x
+        level = pool.values.max()
+        return mirror if (yield from pool.rise(x, mirror)) < 0.999 * level else x
 
     def _start_afresh(self, pool: Pool, x: Floats, steps: Floats) -> Rounds[FirstSet | None]:
         options = self._options

@@ -67,11 +67,19 @@ class Search:
     def has_moved(self) -> bool:
         return not np.array_equal(self.kept.best_point, self._first_best)
 
+    @property
+    def has_left_a_level_start(self) -> bool:
+        """Whether one point lies so far below the rest that their differences were only noise."""
+        if self.iterations > len(self.kept) or self.fit.errors[-1] < 0.5:
+            return False
+        others = np.delete(self.kept.values, self.kept.best)
+        return bool(np.ptp(others) < 1e-9 * (others.min() - self.kept.values[self.kept.best]))
+
     def run(self) -> Rounds[Status | None]:
         """The paper's Algorithm 1, from its first model on. None if it needs a fresh set."""
         radii = self.radii
         while not self._has_run_away():
-            if self.kept.set.is_singular:
+            if self.kept.set.is_singular or self.has_left_a_level_start:
                 return None
             self.iterations += 1
             self._tidy_set()
