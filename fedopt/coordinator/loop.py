@@ -63,6 +63,7 @@ class Controls:
     callback: Callable[..., Any] | None = None
     observer: Observer | None = None
     solver: Solver | None = None
+    measures: Measures | None = None  # If a check has already called the constraints at the start.
     watch: Callable[[], None] = lambda: None
     entropy: Entropy = os.urandom
     earlier: Facts | None = None  # A new run starts from this one's best point.
@@ -72,7 +73,7 @@ class Coordinator:
     def __init__(self, study: Study, hub: Hub, journal: Journal, controls: Controls) -> None:
         self._study, self._journal, self._controls = study, journal, controls
         self._report = None if controls.callback is None else adapt_callback(controls.callback)
-        self._measures = Measures(study)
+        self._measures = controls.measures or Measures(study)
         self._solver = make_solver(study, measures=self._measures)
         adopt(journal, study, controls.entropy, controls.earlier)
         played = journal.last_round()

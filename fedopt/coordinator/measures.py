@@ -37,7 +37,7 @@ class Measures:
             self._public = PublicConstraints([*map(_form, study.constraints)], study.start, bounds)
             self.start, self.constraints = self._public.start, self._public.constraints
         self.pattern = Pattern.of(len(study.variables), [*map(study.used_by, study.roster)])
-        self._totals: dict[bytes, Floats] = {}
+        self._totals: dict[bytes, list[float]] = {}
         self._units = np.zeros(0)
         self.tags: tuple[bytes, ...] = ()
 
@@ -62,7 +62,7 @@ class Measures:
             return table
         costs, totals, levels, own = np.split(table, np.cumsum([1, len(self._names), count]))
         if self._names:
-            self._totals.update(zip(map(point_digest, rows), totals.T, strict=True))
+            self._totals.update(zip(map(point_digest, rows), totals.T.tolist(), strict=True))
         if not (tags or count):
             return np.array(costs[0])
         own, is_equal = self._in_units(own), np.array([*map(is_equality, tags)], dtype=bool)
@@ -71,7 +71,7 @@ class Measures:
     def totals_at(self, x: Floats) -> dict[str, float]:
         """NaN at a point that has not been answered."""
         found = self._totals.get(point_digest(to_bytes(x + 0.0)), [math.nan] * len(self._names))
-        return dict(zip(self._names, map(float, found), strict=True))
+        return dict(zip(self._names, found, strict=True))
 
     def empty_totals(self) -> list[str]:
         """Those with a limit that have been 0 at every point, as if no party knew their names."""

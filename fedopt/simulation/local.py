@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_limits
 from fedopt.coordinator.endings import PartyDeclinedError
 from fedopt.coordinator.journal import Journal, set_aside
 from fedopt.coordinator.loop import Controls, Coordinator
+from fedopt.coordinator.measures import Measures
 from fedopt.coordinator.rounds import Observer
 from fedopt.coordinator.solvers import make_solver
 from fedopt.errors import SetupError
@@ -48,7 +49,7 @@ def run_locally(
     solver: Solver | None = None,
 ) -> OptimizeResult:
     """Keys and ledgers are thrown away afterwards, so no real budget is spent."""
-    _check(study, parties, seed)
+    measures = _check(study, parties, seed)
     pickled = {party.name: for_child(party, party.objective) for party in parties}
     entropy = os.urandom if seed is None else seeded(seed, "coordinator")
     own_key, keys = entropy(KEY_BYTES), {name: entropy(KEY_BYTES) for name in study.roster}
@@ -68,6 +69,7 @@ def run_locally(
         record = stack.enter_context(contextlib.closing(Journal(journal)))
         hub = stack.enter_context(contextlib.closing(Hub(Address("127.0.0.1", 0), own_key, roster)))
         controls = Controls(
+            measures=measures,
             executor=executor,
             callback=callback,
             observer=observer,
@@ -93,7 +95,7 @@ def run_locally(
     return result
 
 
-def _check(study: Study, parties: Sequence[Party], seed: int | None) -> None:
+def _check(study: Study, parties: Sequence[Party], seed: int | None) -> Measures:
     if sorted(party.name for party in parties) != sorted(study.roster):
         raise SetupError(
             f"the study's parties are {', '.join(study.roster)}, but those given are "
@@ -108,4 +110,6 @@ def _check(study: Study, parties: Sequence[Party], seed: int | None) -> None:
         except DeclinedError as declined:
             raise refusal(party.name, declined) from None
     privacy = {party.name: party.privacy for party in parties}
-    make_solver(study, [make_offer(b"", privacy[name], 1.0) for name in study.roster])
+    offers = [make_offer(b"", privacy[name], 1.0) for name in study.roster]
+    make_solver(study, offers, measures=(measures := Measures(study)))
+    return measures

@@ -24,6 +24,9 @@ def assert_solved(case, result):
 
 @each_case
 def test_a_simulation_solves_it(case):
+    calls = []
+    if function := case.function:
+        case = case._replace(function=lambda x: calls.append(x.tobytes()) or function(x))
     result = fedopt.simulate(
         [fedopt.Party(name, each, uses=uses) for name, (each, uses) in case.parties.items()],
         case.start,
@@ -32,6 +35,7 @@ def test_a_simulation_solves_it(case):
         constraints=case.constraints(),
         totals={name: (None, upper) for name, upper in case.totals},
     )
+    assert len(calls) == len(set(calls)) == result.nfev * bool(function)
     assert_solved(case, result)
     if case is engineering.DISPATCH:
         assert result.prices == pytest.approx([-9.578134, 0.451971], rel=1e-4)
