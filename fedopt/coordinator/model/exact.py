@@ -8,6 +8,7 @@ from scipy.optimize import OptimizeResult
 from fedopt.coordinator.model.conclusions import Totals, concluded, constant_outcome
 from fedopt.solver.interface import Solver
 from fedopt.solver.parts.driver import Driver, Round, Rounds, key_of
+from fedopt.solver.regression import LEVELS
 from fedopt.solver.regression.bowl import Scale
 from fedopt.solver.regression.newton import Newton
 from fedopt.study.model import limits
@@ -40,8 +41,8 @@ class ExactFit(Driver[str]):
         self._model, self._totals, self._maxfev = model, totals, maxfev
         self._is_limited, self._is_tested = general is None, tested
         self._to_full = np.eye(len(model.coefficients))[model.null]
-        self._full = general or self._newton(np.eye(len(model.coefficients)))
-        self._null = self._newton(self._to_full) if tested and model.null else None
+        self._general = general
+        self._start_at(np.zeros(len(model.coefficients)))
         self._told: dict[bytes, float] = {}
         self._gain = math.nan
         super().__init__(self._run())
@@ -56,20 +57,40 @@ class ExactFit(Driver[str]):
             self._model, self._full.result(), self._totals, self._null_x(), self._gain, ending
         )
 
-    def _newton(self, to_full: Floats) -> Solver:
-        sizes, loss = to_full @ self._model.coefficient_sizes, self._model.regression.loss
-        return Newton(sizes, lambda x: self._scale_at(x @ to_full), loss)
+    def _start_at(self, x: Floats) -> None:
+        def newton(to_full: Floats) -> Solver:
+            return Newton(
+                to_full @ x,
+                to_full @ self._model.coefficient_sizes,
+                lambda own: self._scale_at(own @ to_full),
+                quadratic=self._model.regression.loss == "least-squares",
+            )
+
+        self._full = self._general or newton(np.eye(len(x)))
+        self._null = newton(self._to_full) if self._is_tested and self._model.null else None
+
+    def _find_the_level(self) -> Rounds[None]:
+        """A rate may be anything, and at a wrong one Poisson's curvature says nothing."""
+        features = self._model.imagined_features
+        constant = np.linalg.lstsq(features.T, np.ones(features.shape[1]), rcond=None)[0].round(6)
+        if constant.any() and np.allclose(constant @ features, 1):
+            points = np.outer(LEVELS, constant)
+            values = yield from self._ask(points)
+            self._start_at(points[np.nan_to_num(values, nan=np.inf).argmin()])
 
     def _scale_at(self, x: Floats) -> Scale:
         totals = self._totals(x)
         if "squares" in totals:
             # A perfect fit leaves only rounding, which is a share of the outcome itself.
             squares = max(totals["squares"], 1e-18 * self._totals(0 * x)["squares"], 1e-200)
-            return Scale(1e-15 * squares, squares / totals["rows"])
+            return Scale(1e-15 * squares, squares / totals["rows"], math.inf)
         weight = totals.get("weights", totals["rows"]) / totals["rows"]
-        return Scale(1e-15 * weight * (totals["rows"] + 10 * totals["events"]), weight)
+        rounding = 1e-15 * weight * (totals["rows"] + 10 * totals["events"])
+        return Scale(rounding, weight, weight * max(totals["events"] / totals["rows"], 1))
 
     def _run(self) -> Rounds[str]:
+        if self._model.regression.loss == "poisson" and self._is_tested:
+            yield from self._find_the_level()
         full, null = self._full, self._null
         while not full.done or (null and not null.done):
             own = self._x()[None] if full.done else full.ask()

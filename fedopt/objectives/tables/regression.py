@@ -83,6 +83,8 @@ class Regression:
             records.require(source.name, values, valid, rule)
 
     def model(self, features: Floats, data: Mapping[str, Floats]) -> LinearModel:
+        if self.loss == "cox":  # A shift changes nothing but the rounding, which a year's ruins.
+            features = features - features.mean(axis=1, keepdims=True)
         offset = data.get("offset", 0.0) + np.log(data.get("exposure", 1.0))
         return LinearModel(features, offset, data.get("weight", 1.0), self._loss(data))
 

@@ -9,10 +9,14 @@ from fedopt.support.arrays import Floats, Mask
 
 
 class Scale(NamedTuple):
-    """The error of a value, and the rise in the loss that stands for one unit of log-likelihood."""
+    """The error of a value, and the rise in the loss that stands for one unit of log-likelihood.
+
+    `per_row` is about the most curvature that one row has; infinite for a quadratic.
+    """
 
     rounding: float
     unit: float
+    per_row: float
 
 
 def stencil_along(axes: Floats, mirrored: bool) -> Stencil:

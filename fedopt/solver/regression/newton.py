@@ -25,29 +25,31 @@ _LEAST_BEND, _NEARLY_THERE, _NEGLIGIBLE = 1e-5, 1e-3, 1e-10
 # A stencil is trusted if its bends differ less than this. A column repeats the others if they
 # give all of it but this share, in the mean square.
 _EVEN, _REPEATS = 1e-4, 1e-15
-# In the start's frame, so about half of what it moves a predictor that only one row has.
+# About the most that an axis moves the predictor of a row that has a direction to itself.
 _LONGEST_AXIS = 0.2
 _MOST_LOOKS = 6
 _MESSAGES = {
     Status.RUNNING: "The run has not ended.",
     Status.CONVERGED: "Converged: Newton's step is far below the standard errors.",
     Status.STALLED: "Stalled: no step lowers the loss, though its slope is not 0.",
-    Status.NO_FINITE_VALUE: "Failed: the loss has no value near 0. Check the offset and the units.",
+    Status.NO_FINITE_VALUE: "Failed: the loss has no value near the start. Check the offset.",
 }
 
 
 class Newton(Driver[Status]):
-    """It starts at 0. A round's first point is its centre, and a point may stand twice.
+    """A round's first point is its centre, and a point may stand twice.
 
     Args:
+        x0: a start at which no row is fitted far better than the others.
         sizes: a guess at the coefficients that move a predictor by 1.
         scale_at: gives the loss's scale at a point that has been answered.
-        loss: least squares never runs off, and Poisson's curvature has no natural size.
     """
 
-    def __init__(self, sizes: Floats, scale_at: Callable[[Floats], Scale], loss: str) -> None:
-        self._sizes, self._scale_at, self._loss = sizes, scale_at, loss
-        self._x = np.zeros(len(sizes))
+    def __init__(
+        self, x0: Floats, sizes: Floats, scale_at: Callable[[Floats], Scale], *, quadratic: bool
+    ) -> None:
+        self._sizes, self._scale_at, self._is_quadratic = sizes, scale_at, quadratic
+        self._x = x0
         self._norms = np.zeros(len(sizes))  # Of the columns, by the start's curvature.
         self._repeats = np.zeros(len(sizes), dtype=bool)
         self._bowl: Bowl | None = None
@@ -81,7 +83,7 @@ class Newton(Driver[Status]):
         bowl = yield from self._first_bowl()
         if bowl is None:
             return Status.NO_FINITE_VALUE
-        is_exact = self._loss == "least-squares" and self._is_negligible(bowl)
+        is_exact = self._is_quadratic and self._is_negligible(bowl)
         while not (is_exact and self._is_negligible(bowl)) and len(bowl.bends):
             reached = yield from self._step(bowl)
             if reached is None:
@@ -93,9 +95,10 @@ class Newton(Driver[Status]):
 
     def _size_the_columns(self) -> Rounds[None]:
         """From the shortest step along each whose bend stands out. A column of zeros has none."""
-        steps = np.multiply.outer(LADDER, self._sizes)
+        # A quadratic takes any step, and its outcome too may be in any unit.
+        steps = np.multiply.outer(np.power(LADDER, 1 + self._is_quadratic), self._sizes)
         offsets = np.vstack([np.diag(each) for each in steps])
-        values = yield Round(np.vstack([self._x, offsets, -offsets]))
+        values = yield Round(np.vstack([self._x, self._x + offsets, self._x - offsets]))
         bends = (values[1:] - values[0]).reshape(2, *steps.shape).sum(axis=0)
         is_visible = bends > _VISIBLE * self._scale(self._x).rounding
         first = is_visible.argmax(axis=0), np.arange(len(self._x))
@@ -134,7 +137,7 @@ class Newton(Driver[Status]):
         better, as on the way to infinity, it is laid again there.
         """
         scale, trials = self._scale(bowl.x), bowl.x + np.outer((1, 0, *STEP_SHARES), bowl.step)
-        is_near = bowl.gain < _NEARLY_THERE * scale.unit or self._loss == "least-squares"
+        is_near = bowl.gain < _NEARLY_THERE * scale.unit or self._is_quadratic
         reached, values = yield from self._look(bowl, trials, is_near)
         gains = np.nan_to_num(values[1] - values, nan=-np.inf)
         if reached is not None and gains[0] >= 0.7 * gains.max() - 10 * scale.rounding:
@@ -158,14 +161,12 @@ class Newton(Driver[Status]):
             return None, values
         bends, vectors = np.linalg.eigh(measured[1] / np.outer(lengths, lengths))
         slopes, bends = vectors.T @ (measured[0] / lengths), np.abs(bends)
-        rounding, unit = self._scale(points[0])
-        live = bends * self._longest(bends, unit) ** 2 > max(_VISIBLE * rounding, 1e-8 * unit)
+        rounding, unit, per_row = self._scale(points[0])
+        live = bends * _LONGEST_AXIS**2 * per_row > max(_VISIBLE * rounding, 1e-8 * unit)
         bowl = Bowl(points[0], old.frame, vectors.T @ old.turn, slopes, bends, live)
         # Each new direction must have been measured over about the length that suits it.
         laid = np.sum((vectors.T / lengths) ** 2, axis=1) ** -0.5
-        is_even = self._loss == "least-squares" or np.all(
-            np.abs(np.log(laid / self._lengths(bowl))) < 1
-        )
+        is_even = self._is_quadratic or np.all(np.abs(np.log(laid / self._lengths(bowl))) < 1)
         return (bowl, mirrored and bool(is_even)), values
 
     def _measure(
@@ -179,22 +180,16 @@ class Newton(Driver[Status]):
         return stencil.fit(rises) if np.isfinite(rises).all() else None
 
     def _lengths(self, bowl: Bowl) -> Floats:
-        rounding, unit = self._scale(bowl.x)
+        rounding, unit, per_row = self._scale(bowl.x)
         bend = max(_BEND * rounding, _LEAST_BEND * unit)
         wanted = np.sqrt(bend / np.maximum(bowl.bends, 1e-300))
-        return np.minimum(wanted, self._longest(bowl.bends, unit))
-
-    def _longest(self, bends: Floats, unit: float) -> float:
-        if self._loss == "least-squares":
-            return math.inf
-        level = min(float(bends.max()), 1.0) if self._loss == "poisson" else 1.0
-        return _LONGEST_AXIS * math.sqrt(unit / max(level, 1e-300))
+        return np.minimum(wanted, _LONGEST_AXIS * math.sqrt(per_row))
 
     def _is_negligible(self, bowl: Bowl) -> bool:
         return bowl.gain <= _NEGLIGIBLE * self._scale(bowl.x).unit
 
     def _scale(self, x: Floats) -> Scale:
         """Large terms that cancel in the predictor add to the rounding."""
-        rounding, unit = self._scale_at(x)
+        rounding, unit, per_row = self._scale_at(x)
         cancelled = 2e-16 * math.sqrt(unit) * float(np.linalg.norm(x * self._norms))
-        return Scale(rounding + cancelled, unit)
+        return Scale(rounding + cancelled, unit, per_row)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from fedopt.solver.full.counts import FULL
-from fedopt.solver.regression import LADDER, STEP_SHARES
+from fedopt.solver.regression import LADDER, LEVELS, STEP_SHARES
 from fedopt.study.model.definition import Model
 from fedopt.study.terms import Study
 from fedopt.support.arrays import Floats
@@ -27,7 +27,8 @@ def widest_round(model: Model, noisy: bool = False) -> int:
     sizes = len(model.coefficients), len(model.null)
     if noisy:
         return 2 * sizes[0] ** 2 + _BESIDE_NOISY_PAIRS
-    return sum(max(n * (n + 1) + len(STEP_SHARES), 2 * n * len(LADDER)) + 2 for n in sizes)
+    each = (max(n * (n + 1) + len(STEP_SHARES), 2 * n * len(LADDER)) + 2 for n in sizes)
+    return max(sum(each), len(LEVELS))
 
 
 def most_rounds(model: Model) -> int:

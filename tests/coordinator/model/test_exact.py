@@ -7,6 +7,8 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from bench_models import in_memory
 
+from fedopt.coordinator.model import exact
+
 WARD = 'columns.ward.levels = ["a", "b", "c"]\n'
 
 
@@ -97,6 +99,23 @@ def test_poisson_with_an_offset_and_each_site_s_intercept(fit, pooled):
     assert_same(result, theirs)
     assert result.likelihood_ratio["statistic"] == pytest.approx(2 * (theirs.llf - null.llf))
     assert result.events == pooled.visits.sum()
+
+
+@pytest.mark.parametrize(("count", "seconds"), [(1e4, 1), (1, 3e7)])
+def test_poisson_at_any_rate(fit, pooled, count, seconds):
+    rows = pooled.assign(visits=count * pooled.visits, time=seconds * pooled.years)
+    result = fit("visits ~ ward + year + offset(log(time))", "poisson", rows=rows)
+    family = sm.families.Poisson()
+    assert_same(
+        result, smf.glm("visits ~ ward + year", rows, family=family, exposure=rows.time).fit()
+    )
+
+
+def test_a_stencil_too_large_for_a_round_is_split(fit, pooled, monkeypatch):
+    monkeypatch.setattr(exact, "MAX_POINTS_PER_ROUND", 40)
+    result = fit("cost ~ ward * age", "least-squares")
+    assert max(result.widths) == 40
+    assert_same(result, smf.ols("cost ~ ward * age", pooled).fit())
 
 
 def test_cox_with_strata_and_a_status_of_1_or_2(fit, pooled):
