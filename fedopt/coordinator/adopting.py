@@ -19,12 +19,15 @@ from fedopt.protocol.messages import NONCE_BYTES
 from fedopt.protocol.rows import from_bytes
 from fedopt.study.changes import START_AGAIN, extended_limits
 from fedopt.study.terms import Study, differences
+from fedopt.support.arrays import Floats
 
 log = logging.getLogger("fedopt.coordinator")
 
 
-def adopt(journal: Journal, study: Study, entropy: Entropy, earlier: Facts | None) -> None:
-    """A new run starts from the best point of an `earlier` one, if there is one.
+def adopt(
+    journal: Journal, study: Study, start: Floats, entropy: Entropy, earlier: Facts | None
+) -> None:
+    """A new run starts from the best point of an `earlier` one, or else from `start`.
 
     Limits that go further than the journal's become its own once every party has joined.
     """
@@ -50,7 +53,7 @@ def adopt(journal: Journal, study: Study, entropy: Entropy, earlier: Facts | Non
             code=code,
             public_source=source_fingerprint(study.public) if study.public else "",
             nonce=entropy(NONCE_BYTES).hex(),
-            best=restart["x"] or Measures(study).start.tolist(),
+            best=restart["x"] or start.tolist(),
             restart=restart,
             progress=restart.get("progress", no_progress()),
         )

@@ -75,7 +75,7 @@ class Coordinator:
         self._report = None if controls.callback is None else adapt_callback(controls.callback)
         self._measures = controls.measures or Measures(study)
         self._solver = make_solver(study, measures=self._measures)
-        adopt(journal, study, controls.entropy, controls.earlier)
+        adopt(journal, study, self._measures.start, controls.entropy, controls.earlier)
         played = journal.last_round()
         # A party of release 1 takes new limits for a new run, and brings a new offer.
         self._is_extended = journal.facts.fingerprint != study.fingerprint

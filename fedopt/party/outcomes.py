@@ -19,7 +19,7 @@ from fedopt.privacy.dither import Dither, rounding_step
 from fedopt.privacy.ring import LARGEST_VALUE, to_float
 from fedopt.protocol.rows import from_bytes, to_bytes
 from fedopt.study.terms import Kind, Study
-from fedopt.support.arrays import Floats
+from fedopt.support.arrays import Floats, Mask
 from fedopt.support.limits import MAX_OWN_CONSTRAINTS
 from fedopt.support.settings import suggest
 
@@ -108,9 +108,11 @@ class Outcomes:
         given = [(outcome.totals or {}).get(name, 0.0) for name in self._study.totals]
         steps = np.array([self._step(share) for share in given])
         own = np.concatenate([outcome.inequalities, outcome.equalities], dtype=float)
+        is_residue = _is_residue(own)
         if self._rounding or np.float32 in (outcome.inequalities.dtype, outcome.equalities.dtype):
             as_given = [*outcome.inequalities, *outcome.equalities]
             own[:] = [self._dithered(row, at, value) for at, value in enumerate(as_given)]
+        own[is_residue] = 0.0
         return Parts(counts, float(outcome.cost), np.array(given, float), steps, own)
 
     def _step(self, given: Any) -> float:
@@ -122,6 +124,15 @@ class Outcomes:
         if not math.ulp(value) < step <= abs(value) <= LARGEST_VALUE:
             return value
         return value + to_float(self._dither(b"own %d " % index + row, value, step))
+
+
+def _is_residue(values: Floats) -> Mask:
+    """Tiny, and with few bits, as what rounding leaves of two equal numbers is.
+
+    Without its scale, the coordinator would take a constraint that is nothing else for a real one.
+    """
+    leading_bits = np.ldexp(np.frexp(values)[0], 8)
+    return np.asarray((np.abs(values) < 1e-9) & (leading_bits == np.round(leading_bits)))
 
 
 def has_failed(outcome: Outcome) -> bool:

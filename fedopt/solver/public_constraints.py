@@ -1,5 +1,6 @@
 """Reads constraints in every form that SciPy takes them, and measures the nonlinear ones."""
 
+import hashlib
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -53,7 +54,7 @@ class PublicConstraints:
         self._functions = [item for item in given if isinstance(item, _Nonlinear)]
         first = {item.name: item.at(self.start) for item in self._functions}
         self._counts = [len(values) for values in first.values()]
-        self._known = {key_of(self.start): np.concatenate([np.zeros(0), *first.values()])}
+        self._known = {_digest_of(self.start): np.concatenate([np.zeros(0), *first.values()])}
         limits = [_limits_of(item, first) for item in given]
         forms = np.array([type(item) for item in given]).repeat([len(low) for low, _ in limits])
         is_level = np.array([form is not _Linear for form in forms], dtype=bool)
@@ -65,13 +66,12 @@ class PublicConstraints:
     def levels(self, points: Floats, totals: Floats | None = None) -> Floats:
         """`Readings.levels` for a round. `totals` has a row for each `Total`, in their order.
 
-        No function is called at a point that the round before held too.
+        No function is called twice at a point.
         """
-        keys = [key_of(point) for point in points]
-        self._known = {
-            key: self._known[key] if key in self._known else self._measure(point)
-            for key, point in zip(keys, points, strict=True)
-        }
+        keys = [_digest_of(point) for point in points]
+        for key, point in zip(keys, points, strict=True):
+            if key not in self._known:
+                self._known[key] = self._measure(point)
         levels = np.full((len(self._is_total), len(points)), np.nan)
         levels[~self._is_total] = np.array([self._known[key] for key in keys]).T
         if totals is not None:
@@ -117,6 +117,10 @@ def read_rows(constraints: Any, size: int) -> Iterator[tuple[Any, ...]]:
         elif isinstance(item, _Nonlinear):
             lower, upper = (read_numbers(f"A limit of {name}", side).tolist() for side in item[2:])
             yield (), lower, upper, False, item.function
+
+
+def _digest_of(point: Floats) -> bytes:
+    return hashlib.blake2b(key_of(point), digest_size=16).digest()
 
 
 def _named(constraints: Any) -> list[tuple[str, Any]]:

@@ -50,6 +50,18 @@ def test_own_constraints_that_nothing_meets_are_infeasible():
     assert 3 <= result.x[0] <= 4
 
 
+@pytest.mark.parametrize(
+    ("limit", "least"),
+    [(lambda x: np.sin(x[0]) ** 2 + np.cos(x[0]) ** 2 - 1, 5), (lambda x: 3e-15 * (x[0] - 3), 3)],
+    ids=["an identity", "tiny units"],
+)
+def test_rounding_alone_is_no_constraint(limit, least):
+    first = Party("a", lambda x: Outcome((x[0] - 5) ** 2, [limit(x)], [limit(x)]))
+    result = Federation([first, Party("b", lambda x: (x[1] - 1) ** 2)], [0.1, 0.7]).run()
+    assert result.success
+    assert result.x == pytest.approx([least, 1], abs=1e-6)
+
+
 def test_a_sweep_and_a_bargain_take_every_kind():
     limits = {"constraints": {"type": "ineq", "fun": lambda x: 1.2 - x[1]}}
     parties = pair(lambda x: [x[0] - 4])
