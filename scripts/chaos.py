@@ -6,6 +6,7 @@ python scripts/chaos.py --kills 200 --seed 1 [--studies uses model]
 import argparse
 import collections
 import random
+import shutil
 import tempfile
 import time
 from pathlib import Path
@@ -80,6 +81,25 @@ STUDIES = {
 }
 
 
+def open_run(lab):
+    """Lets everyone draw the run's secrets, one party at a time, so that no round begins."""
+    lab.start(COORDINATOR)
+    for name in lab.parties:
+        lab.start(name)
+        wait_until(lambda name=name: lab.command(name, "ledger").data.get("runs"))
+        lab.kill(name)
+    lab.kill(COORDINATOR)
+
+
+def copy_of(first, study, folder):
+    lab = STUDIES[study](folder)
+    lab.take_keys(first)
+    for name in lab.names:
+        if first.path(name, "state").exists():
+            shutil.copytree(first.path(name, "state"), lab.path(name, "state"))
+    return lab
+
+
 def outcome(lab):
     """All that must not depend on the kills."""
     result = lab.finish()
@@ -112,7 +132,10 @@ def disturbed_run(lab, kills, rounds, chance):
 def check(folder, kills, seed, study="plain"):
     """Returns the number of disturbed runs, and of evaluations that a kill cut short."""
     chance = random.Random(seed)
-    with STUDIES[study](folder / "calm") as calm:
+    with STUDIES[study](folder / "first") as first:
+        if study == "constraints":  # Their secret scales round, and so steer the last digits.
+            open_run(first)
+    with copy_of(first, study, folder / "calm") as calm:
         calm.start_all()
         expected, rounds = outcome(calm), calm.rounds()
     # In a short run, more kills would only hit processes that are still starting.
@@ -120,8 +143,7 @@ def check(folder, kills, seed, study="plain"):
     batches = [min(per_run, kills - done) for done in range(0, kills, per_run)]
     cut_short = 0
     for number, batch in enumerate(batches):
-        with STUDIES[study](folder / f"run{number}") as lab:
-            lab.take_keys(calm)
+        with copy_of(first, study, folder / f"run{number}") as lab:
             killed = disturbed_run(lab, batch, rounds, chance)
             for part, found in outcome(lab).items():
                 assert found == expected[part], f"{study}, run {number}: other {part}"

@@ -71,7 +71,7 @@ def test_a_higher_maxfev_continues_a_run_as_if_it_had_always_had_it(
         assert [run.status for run in ledger.runs()] == [Status.CONVERGED]
 
 
-@pytest.mark.parametrize("limit", ["rhoend"])
+@pytest.mark.parametrize("limit", ["rhoend", "ftol"])
 def test_a_tighter_tolerance_costs_less_than_half_a_new_run(tmp_path, limit):
     calm = Federation(VALLEY, [-1.2, 1], **{limit: 1e-9}).run()
     federation = Federation(VALLEY, [-1.2, 1], folder=tmp_path, **{limit: 1e-4})
@@ -111,6 +111,18 @@ def test_a_restart_keeps_the_count(tmp_path):
     assert read_journal(tmp_path / "journal.sqlite").facts.restart["after"] > 40
     assert (result.status, 55 <= result.nfev <= 60) == (Status.MAXFEV, True)
     assert with_limits(federation, maxfev=900).run().x == SOLVED
+
+
+def test_a_partys_own_constraint_holds_through_a_restart_and_further_limits(tmp_path):
+    limited = Party("b", lambda x: fedopt.Outcome((1 - x[0]) ** 2, inequalities=[x[0] + 0.8]))
+    parties = [VALLEY[0], limited]
+    federation = Federation(parties, [0.0, 1], folder=tmp_path, maxfev=14)
+    stop_after(federation, 6)
+    take_other_steps(federation)
+    result = federation.run()
+    assert (result.success, result.nfev <= 14) == (False, True)
+    result = with_limits(federation, maxfev=900).run()
+    assert (result.success, result.x) == (True, pytest.approx([-0.8, 0.64], abs=1e-5))
 
 
 def sweep(folder=None, **settings):
