@@ -17,6 +17,7 @@ from fedopt.party.quota import most_points
 from fedopt.simulation.local import run_locally
 from fedopt.solver.interface import Status
 from fedopt.solver.parts.region import Region
+from fedopt.study.model import limits
 from fedopt.study.terms import Study
 from fedopt.support.arrays import Floats
 from fedopt.support.limits import MAX_POINTS_PER_ROUND
@@ -35,11 +36,13 @@ def read_rows(study: Study, parties: Sequence[Party], seed: int | None = None) -
     # A coordinator knows f, and one stage of a sweep shows as much as another.
     study = dataclasses.replace(study, public=None, weights=study.weights[:1])
     size = len(study.variables)
-    limits = [party.policy.max_points or math.inf for party in parties if party.policy]
-    points = int(min(most_points(study) / 2, _MOST_POINTS, *limits))
+    caps = [party.policy.max_points or math.inf for party in parties if party.policy]
+    points = int(min(most_points(study) / 2, _MOST_POINTS, *caps))
     stencil = max((size + 1) * (size + 2) // 2, 11)
     for reach in _REACHES:
         width = min(math.inf if reach == _FAR else stencil, MAX_POINTS_PER_ROUND)
+        if study.model and limits.apply_to(study):  # It knows what the parties allow.
+            width = min(limits.widest_round(study.model), MAX_POINTS_PER_ROUND)
         reader = RowReader(study.start, _answered_box(study, parties), reach, points, int(width))
         asked: set[bytes] = set()
         with contextlib.suppress(RefusalError, ObjectiveError):

@@ -150,7 +150,8 @@ def _apply_filter(records: Records, model: Model, columns: Mapping[str, Column])
     unknown = np.isnan(test.values(records))
     records.findings.drop(records.rows[unknown].tolist(), "no value for the filter")
     left_out = int((test.values(records) == 0).sum())
-    records.findings.note(f"left out by the filter: {left_out}")
+    if left_out:
+        records.findings.note(f"left out by the filter: {left_out}")
     records.keep(test.values(records) == 1)
     return left_out
 

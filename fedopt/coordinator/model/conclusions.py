@@ -9,6 +9,7 @@ from scipy.optimize import OptimizeResult
 from scipy.special import chdtrc
 
 from fedopt.coordinator.model.table import coefficient_table
+from fedopt.solver.ask_tell import MESSAGES
 from fedopt.solver.interface import Status
 from fedopt.study.model.definition import Model
 from fedopt.support.arrays import Floats
@@ -40,7 +41,7 @@ def concluded(
             ending = _without_residuals(model, totals_at, null_x, degrees)
     _name_faulty_terms(model, result)
     if ending:
-        status = Status.MAXFEV if "maxfev" in ending else Status.STALLED
+        status = Status.MAXFEV if ending == MESSAGES[Status.MAXFEV] else Status.STALLED
         result.update(success=False, status=int(status), message=ending)
         variance = gain = math.nan
     estimates, errors = result.x.copy(), np.full(len(result.x), np.nan)

@@ -6,7 +6,8 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from fedopt.coordinator.model.conclusions import Totals, concluded, constant_outcome
-from fedopt.solver.interface import Solver
+from fedopt.solver.ask_tell import MESSAGES
+from fedopt.solver.interface import Solver, Status
 from fedopt.solver.parts.driver import Driver, Round, Rounds, key_of
 from fedopt.solver.regression import LEVELS
 from fedopt.solver.regression.bowl import Scale
@@ -115,7 +116,7 @@ class ExactFit(Driver[str]):
 
     def _beyond_the_limits(self, points: int) -> str:
         if self._nfev + points > self._maxfev:
-            return "Stopped before converging: maxfev evaluations are spent. Raise maxfev."
+            return MESSAGES[Status.MAXFEV]
         if self._rounds + 1 >= limits.most_rounds(self._model):
             return _TOO_FAR if self._is_far_out() else _TOO_LONG
         return ""

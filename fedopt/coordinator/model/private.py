@@ -13,7 +13,7 @@ from fedopt.solver.noisy.gauge import LANES
 from fedopt.solver.parts.constraints import Readings
 from fedopt.solver.regression.private_newton import FAMILIES, MOST_VARIABLES, PrivateNewton
 from fedopt.study.model.definition import Model
-from fedopt.support.arrays import Floats
+from fedopt.support.arrays import Floats, Mask
 from fedopt.support.progress import some_of
 
 
@@ -31,7 +31,7 @@ class PrivateFit(Solver):
         clip: float,
     ) -> None:
         self._model, loss = model, model.regression.loss
-        rows, back = _whitened(model.imagined_features)
+        rows, back, self._repeats = _whitened(model.imagined_features)
         unit = 1.0 if model.ratio else model.imagined_spread
         self._to_coefficients = unit * back
         # A start of zeros is the study's. Any other is where an interrupted run had got to.
@@ -70,6 +70,7 @@ class PrivateFit(Solver):
         if "doubtful" in result:
             covariance = back @ result.covariance @ back.T
             is_lost = np.diag(back @ result.pop("doubtful") @ back.T) > 0.5 * np.diag(covariance)
+            is_lost |= self._repeats
             covariance[is_lost] = covariance[:, is_lost] = np.nan
             errors = np.sqrt(np.diag(covariance))
             result.update(covariance=covariance, standard_errors=errors)
@@ -84,17 +85,17 @@ class PrivateFit(Solver):
         return OptimizeResult(result, rows=None, table=table)
 
 
-def _whitened(features: Floats) -> tuple[Floats, Floats]:
+def _whitened(features: Floats) -> tuple[Floats, Floats, Mask]:
     """Rows whose second moments are the identity, and the map from their coefficients back.
 
-    Where terms repeat each other by their very form, it has fewer columns than rows.
+    Also returns the terms that repeat each other by their very form. They share a variable.
     """
     sizes = np.sqrt(np.mean(features**2, axis=1, keepdims=True))
     scaled = features / np.where(sizes > 0, sizes, 1.0) / math.sqrt(features.shape[1])
     vectors, values, _ = np.linalg.svd(scaled, full_matrices=False)
     kept = values > 1e-11 * values[0]
     back = vectors[:, kept] / values[kept] / np.where(sizes > 0, sizes, 1.0)
-    return features.T @ back, back
+    return features.T @ back, back, np.sum(vectors[:, kept] ** 2, axis=1) < 1 - 1e-8
 
 
 def _level(model: Model) -> float:

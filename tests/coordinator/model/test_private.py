@@ -22,7 +22,7 @@ FAMILIES = {
 
 @pytest.fixture
 def study(model_files):
-    def load(loss, epsilon=1.0, more=RANGES, count=4000):
+    def load(loss, epsilon=1.0, more=RANGES, count=4000, terms="year + treated"):
         rng = np.random.default_rng(0)
         rows = pd.DataFrame(
             {"year": rng.integers(2010, 2020, count), "treated": rng.integers(2, size=count)}
@@ -31,7 +31,7 @@ def study(model_files):
         rows["y"] = draw(rng, 0.1 * (rows.year - 2015) + 0.8 * rows.treated - 0.5)
         more += "columns.y.range = [0, 2e5]" * (family is sm.families.Gaussian)
         privacy = f'[privacy]\nmechanism = "gaussian"\nepsilon = {epsilon}\ndelta = 1e-6\nclip = 1'
-        model = f'formula = "y ~ year + treated"\nloss = "{loss}"\n{more}'
+        model = f'formula = "y ~ {terms}"\nloss = "{loss}"\n{more}'
         pooled = sm.GLM(rows.y, sm.add_constant(rows[["year", "treated"]]), family()).fit()
         return in_memory.load(*model_files(model, rows[::2], rows[1::2], party=privacy)), pooled
 
@@ -67,6 +67,12 @@ def test_too_little_budget_is_no_success(study):
 def test_a_loss_without_intervals_is_fitted_within_its_ranges(study):
     loaded, pooled = study("huber", epsilon=5, more=RANGES + "sigma = 1e4\n")
     assert np.abs((in_memory.fit(*loaded).x - pooled.params) / pooled.bse).max() < 5
+
+
+def test_terms_that_repeat_each_other_get_no_interval(study):
+    result = in_memory.fit(*study("logistic", terms="treated + year + I(2 * year)")[0])
+    assert np.isnan(result.standard_errors).tolist() == [False, False, True, True]
+    assert "year, I(2 * year)" in result.message
 
 
 def test_ranges_are_needed(study):

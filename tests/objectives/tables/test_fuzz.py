@@ -9,6 +9,7 @@ import os
 
 import numpy as np
 import pytest
+from bench_models.in_memory import load
 from hypothesis import HealthCheck, example, given, settings
 from hypothesis import strategies as st
 
@@ -111,6 +112,23 @@ def test_any_line_moves_the_sum_by_at_most_one_clip(
     for points in (NEAR, FAR):
         change = sum_before_noise(after, points) - sum_before_noise(before, points)
         assert np.linalg.norm(change) <= 1
+
+
+@fuzz(60)
+@given(cells=LINES, place=st.integers(0, len(ROWS)), rows=st.sampled_from([len(ROWS), 0, 1]))
+def test_any_line_moves_a_model_s_sum_by_at_most_one_clip(model_files, cells, place, rows):
+    model = (
+        'formula = "y ~ log(dose) + sex * I(dose > 6.1) + offset(dose^2)"\nloss = "poisson"\n'
+        'filter = "dose > 0 | y == 1"\ncolumns.sex.levels = ["weiblich", "männlich"]'
+    )
+    party = '[privacy]\nmechanism = "gaussian"\nepsilon = 1\ndelta = 1e-6\nclip = 1\n'
+    study, [file] = model_files(model, "", party=party + "[policy]\nmin_per_category = 3")
+    lines, sums = [",".join(row).encode() for row in [HEADER, *ROWS[:rows]]], []
+    for body in (lines, [*lines[: place + 1], b",".join(cells), *lines[place + 1 :]]):
+        file.with_suffix(".csv").write_bytes(b"\n".join(body))
+        objective = load(study, [file])[1][0].objective
+        sums.append(sum_before_noise(objective, np.tile(NEAR, 2)[:, :5] * 1e-14))
+    assert np.linalg.norm(sums[1] - sums[0]) <= 1
 
 
 @fuzz(40)

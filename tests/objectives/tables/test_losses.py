@@ -216,3 +216,18 @@ def test_fingerprint_follows_values_and_settings_but_not_spelling(table, own):
     different = [of(), of(SMALL.replace("4", "5")), of(threshold=2), of(loss="logistic")]
     different += [of(weight="a"), of(offset="a"), own("0").fingerprint, own("1").fingerprint]
     assert len(set(different)) == len(different)
+
+
+@pytest.mark.parametrize(
+    ("settings", "in_release_1"),
+    [
+        ({"loss": "huber", "outcome": "y", "sigma": 2, "weight": "a"}, "585bdaaed7469668"),
+        (
+            {"loss": "logistic", "outcome": "y", "person": "id", "per_record": True},
+            "eeda31580078fc06",
+        ),
+        (COX, "c7c4f2e4c0f93e47"),
+    ],
+)
+def test_fingerprints_are_those_of_release_1(table, settings, in_release_1):
+    assert table(SMALL, ["a"], **settings).fingerprint.startswith(in_release_1)
