@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from fedopt.solver.noisy.design import Slope, whitener
+from fedopt.solver.noisy.doubt import least_certain
 from fedopt.solver.noisy.fit import Curvature, Evidence
 from fedopt.solver.noisy.limits import Limits
 from fedopt.support.arrays import Floats
@@ -20,6 +21,7 @@ _MOST_DRIFT = 0.7
 _GAIN_ERROR = 0.15
 # How often pure noise may pass for a slope, in one test.
 _FALSE_ALARM = 5e-4
+_UNEVEN, _CLOSE = 30.0, 3e-3
 
 
 class SlopeModel:
@@ -77,6 +79,21 @@ class SlopeModel:
     def uncertainty(self) -> float:
         """The length by which the noise leaves the minimum in doubt."""
         return math.sqrt(self._signal_and_noise()[1])
+
+    def wanted_certainty(self, spread: float) -> float:
+        """The χ² by which the slopes must show each curvature; -inf to take it on trust.
+
+        That will not do once points at this spread lie very unevenly, or close, for the scales.
+        """
+        curvatures = np.linalg.eigvalsh(self.hessian * np.outer(self._scales, self._scales))
+        if curvatures[-1] < min(_UNEVEN * curvatures[0], (spread / _CLOSE) ** 2):
+            return -math.inf
+        return 3.5 + 1.3 * math.log10(curvatures[-1] / max(curvatures[0], 1e-12 * curvatures[-1]))
+
+    def least_certain(self) -> tuple[Floats, float]:
+        if not len(movable := self._movable()):
+            return np.zeros(len(self._scales)), math.inf
+        return least_certain(self._evidence(self.slope.x), self.hessian, movable)
 
     def last_noise(self) -> float:
         """The same, from the last round alone."""

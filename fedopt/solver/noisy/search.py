@@ -16,7 +16,7 @@ from fedopt.solver.noisy.limits import Limits
 from fedopt.solver.noisy.model import SlopeModel
 from fedopt.solver.noisy.plan import FIRST_SHARE, MAX_FRAMES, Plan
 from fedopt.solver.parts.driver import Round, Rounds
-from fedopt.support.arrays import Floats, Mask
+from fedopt.support.arrays import Floats, Indices, Mask
 
 # The first points lie this far from the start, in units of the variables' scales.
 _FIRST_SPREAD = 0.3
@@ -27,6 +27,8 @@ _EXPANSION = 4.0
 _FARTHEST_DETOUR = 0.25
 _BOLDEST = 3.0
 _FLATTER = 0.92
+# Detours are this bold until the slopes show each curvature, with this much χ² to spare.
+_IN_DOUBT, _SPARE = 4.0, 4.0
 
 
 class Search:
@@ -37,6 +39,7 @@ class Search:
         self._scales = limits.scales
         self._limits = limits
         self.prices = np.full(len(limits.strict), math.nan)
+        self.doubted: Indices = np.zeros(0, dtype=np.intp)
         self._plan = plan
         self._noise = noise
         self._gauge = Gauge(len(start), noise, clip)
@@ -67,6 +70,9 @@ class Search:
             status = self._finish(model)
         else:
             status = self._stay_at_start()
+        if status is Status.CONVERGED:
+            self.doubted = self._in_doubt(model)
+            status = Status.STALLED if len(self.doubted) else status
         if status is Status.CONVERGED and self._limits.has_rows:
             gradient = model.slope.gradient + model.hessian @ (self.best - model.slope.x)
             self.prices = self._limits.prices(self.best, gradient)
@@ -100,6 +106,8 @@ class Search:
 
     def _take_a_step(self, model: SlopeModel) -> Rounds[None]:
         old, hessian = model.slope, model.hessian
+        if len(self._in_doubt(model, _SPARE)):
+            self._boldness = _IN_DOUBT
         exploring = self._plan.may_explore(is_paying=self._boldness > 1)
         target = model.next_point(self._radius)
         centre = self._stray_from(target, model) if exploring else target
@@ -123,6 +131,15 @@ class Search:
             least = min(self._radius, model.uncertainty() / stretch)
             most = self._radius if self._retreated_in == self._plan.rounds - 1 else math.inf
             self._radius = stretch * min(max(trial.new_radius(self._radius), least), most)
+
+    def _in_doubt(self, model: SlopeModel, spare: float = 0.0) -> Indices:
+        """The variables of a step along which the curvature may be far too high."""
+        if (wanted := model.wanted_certainty(self._used_spread) + spare) > 0:
+            step, certainty = model.least_certain()
+            effects = np.abs(step) * np.sqrt(np.diag(model.hessian))
+            if certainty < wanted:
+                return np.flatnonzero(effects > 0.2 * effects.max())
+        return np.zeros(0, dtype=np.intp)
 
     def _retreat(self, model: SlopeModel, centre: Floats, spread: float) -> None:
         """From a point that failed or was far steeper than expected, to one known to work."""

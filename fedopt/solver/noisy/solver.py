@@ -15,6 +15,7 @@ from fedopt.solver.noisy.search import Search
 from fedopt.solver.options import DEFAULT_RHOBEG, Options, read_options
 from fedopt.solver.parts.constraints import Constraints
 from fedopt.solver.parts.driver import Driver
+from fedopt.solver.parts.verdict import listed
 from fedopt.support.arrays import Floats
 
 _MESSAGES = {
@@ -24,6 +25,9 @@ _MESSAGES = {
     "Start nearer to the minimum, or give scale.",
     Status.BUDGET_TOO_SMALL: "The privacy budget is too small to learn anything: no slope stood "
     "out from the noise, so x is x0. Use a larger epsilon, a smaller clip or more records.",
+    Status.STALLED: "x may be far from a minimum: the budget ran out before the search had learnt "
+    "how the loss curves along {}. Centre each column of the data, and give each variable a scale "
+    "of about 1 over its column's spread.",
     Status.MAXFEV: "maxfev allows too few rounds to reach a minimum. Raise it.",
     Status.NO_FINITE_VALUE: "The objective failed at or around x0. Start where it has a value.",
 }
@@ -62,6 +66,7 @@ class NoiseAware(Driver[Status]):
         limits = Limits(
             constraints.free_region(options), constraints.keep_feasible, _scales(options)
         )
+        self._numbers = np.flatnonzero(options.free)
         self._plan = Plan(len(start), options.maxfev)
         self._search = Search(start, limits, self._plan, noise, clip)
         super().__init__(self._search.run(), options.x0, options.free)
@@ -80,7 +85,7 @@ class NoiseAware(Driver[Status]):
             fun=math.nan,
             success=status is Status.CONVERGED,
             status=int(status),
-            message=_MESSAGES[status],
+            message=_MESSAGES[status].format(listed(self._numbers[self._search.doubted])),
             nfev=self._plan.nfev,
             nit=self._plan.rounds,
             rounds=self._plan.rounds,

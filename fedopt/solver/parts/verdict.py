@@ -93,9 +93,13 @@ class Verdict(NamedTuple):
         return status
 
     def message(self, numbers: Indices) -> str:
-        """Names variable i as x[numbers[i]], which a study replaces by its own name."""
-        names = [f"x[{number}]" for number in numbers[self.variables]]
-        if len(names) > _MOST_NAMED:
-            names[_MOST_NAMED - 1 :] = [f"{len(names) - _MOST_NAMED + 1} more"]
-        listed = " and ".join(filter(None, (", ".join(names[:-1]), *names[-1:])))
-        return str(self.reason.value[1]).format(listed)
+        """`numbers` are the variables' places among all, the fixed ones included."""
+        return str(self.reason.value[1]).format(listed(numbers[self.variables]))
+
+
+def listed(numbers: Indices) -> str:
+    """As x[0], x[1] and so on, which a study replaces by its own names."""
+    names = [f"x[{number}]" for number in numbers]
+    if len(names) > _MOST_NAMED:
+        names[_MOST_NAMED - 1 :] = [f"{len(names) - _MOST_NAMED + 1} more"]
+    return " and ".join(filter(None, (", ".join(names[:-1]), *names[-1:])))

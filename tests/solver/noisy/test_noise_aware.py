@@ -101,6 +101,24 @@ def test_regressions_come_within_one_per_cent_of_the_gap(problem, settings):
     assert result.nfev <= settings.get("maxfev", math.inf)
 
 
+@pytest.mark.parametrize(("centre", "unit"), [(2010, 1), (50, 1), (0, 300)])
+def test_a_raw_column_gives_the_fit_or_advice_that_works(centre, unit):
+    generator = np.random.default_rng(0)
+    years, treated = generator.integers(-5, 6, 8000), generator.integers(0, 2, 8000)
+    sick = 0.2 * years + 0.8 * treated - 1 + generator.logistic(size=8000) > 0
+
+    def losses_on(column):
+        return lambda x: LOSSES["logistic"](x[0] + x[1] * column + x[2] * treated, sick)
+
+    pooled = minimize(lambda x: losses_on(years)(x).sum(), np.zeros(3)).x
+    result, _ = solve(losses_on(centre + unit * years), np.zeros(3))
+    if not result.success:
+        assert "scale" in result.message
+        result, _ = solve(losses_on(unit * years), np.zeros(3), scale=[1, 0.3 / unit, 2])
+    assert result.success
+    assert result.x[1:] * [unit, 1] == pytest.approx(pooled[1:], rel=0.2)
+
+
 def test_a_mean_with_a_matching_clip_is_solved_as_the_sum_is():
     as_sum, _ = solve(distances, [0, 0])
     as_mean, _ = solve(lambda x: distances(x) / 3000, [0, 0], clip=1 / 3000)
