@@ -79,7 +79,9 @@ def make_solver(
         if spent:
             most = options.get("maxfev") or default_maxfev(len(x), options.get("npt"))
             options = {**options, "maxfev": max(most - spent, 1)}
-        return constrained_solver(x, measures.constraints, bounds=bounds, **options)
+        return constrained_solver(
+            x, measures.constraints, measures.pattern, bounds=bounds, **options
+        )
 
     def exact(x: Floats) -> Solver:
         stage = next(stages)

@@ -13,19 +13,23 @@ from fedopt.solver.parts.method import Method
 
 
 def choose_method(x0: Any, pattern: Pattern | None, **given: Any) -> tuple[Options, Method]:
-    """Without a `batch`, the one that costs the pattern's busiest party less."""
+    options, full = choose_options(x0, pattern, **given)
+    return options, FullRun(options, full) if full else Run(options)
+
+
+def choose_options(
+    x0: Any, pattern: Pattern | None, **given: Any
+) -> tuple[Options, Pattern | None]:
+    """The pattern is None for DFOp. Without a `batch`, the busiest party's cost decides."""
     if not _wants_full_rounds(pattern, given):
-        options = read_options(x0, **given)
-        return options, Run(options)
+        return read_options(x0, **given), None
     size = len(read_start_and_bounds(x0, None)[0])
     pattern = pattern or Pattern.of(size)
     if given.get("maxfev") is None:
         given["maxfev"] = default_maxfev_in_full_rounds(size, len(pattern.pairs()))
-    given["batch"] = 2 * size  # For DFOp, should it take over.
+    given["batch"] = size  # For DFOp, should it take over.
     options = read_options(x0, **given)
-    if not options.free.any():
-        return options, Run(options)
-    return options, FullRun(options, pattern)
+    return options, pattern if options.free.any() else None
 
 
 def _wants_full_rounds(pattern: Pattern | None, given: dict[str, Any]) -> bool:

@@ -9,12 +9,17 @@ from scipy.optimize import OptimizeResult
 from fedopt.errors import SetupError
 from fedopt.solver.arguments import read_start_and_bounds
 from fedopt.solver.ask_tell import Minimiser
+from fedopt.solver.choosing import choose_options
+from fedopt.solver.constrained.full import ConstrainedFullRun
 from fedopt.solver.constrained.run import ConstrainedRun
-from fedopt.solver.options import Options, read_options
+from fedopt.solver.full.pattern import Pattern
+from fedopt.solver.options import Options
 from fedopt.solver.parts.constraints import Constraints, Readings
 from fedopt.solver.parts.method import Method
 from fedopt.solver.parts.readout import Readout
 from fedopt.support.arrays import Floats
+
+_MOST_WITH_ALL_PAIRS = 88  # Variables, whose stencil fits one round.
 
 
 class ConstrainedMethod(Method, Protocol):
@@ -83,10 +88,22 @@ class ConstrainedMinimiser(Minimiser):
 
 
 def constrained_solver(
-    x0: Any, constraints: Constraints, *, bounds: Any = None, **given: Any
+    x0: Any,
+    constraints: Constraints,
+    pattern: Pattern | None = None,
+    *,
+    bounds: Any = None,
+    **given: Any,
 ) -> ConstrainedMinimiser:
     """For public constraints and the parties' own. The options are those of `DFOp`."""
     start = constraints.start_from(*read_start_and_bounds(x0, bounds))
-    options, readout = read_options(start, bounds=bounds, **given), Readout(constraints)
-    method = ConstrainedRun(options, constraints, readout)
+    if pattern and len(constraints.level_lower) and len(start) <= _MOST_WITH_ALL_PAIRS:
+        pattern = pattern._replace(all_pairs=True)  # A public function may use any two variables.
+    options, full = choose_options(start, pattern, bounds=bounds, **given)
+    readout = Readout(constraints)
+    method: ConstrainedMethod = (
+        ConstrainedFullRun(options, constraints, readout, full)
+        if full
+        else ConstrainedRun(options, constraints, readout)
+    )
     return ConstrainedMinimiser(options, method, constraints, readout)

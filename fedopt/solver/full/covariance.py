@@ -62,7 +62,7 @@ class Probe:
         widest = np.minimum(self.room, 1e12 * sizes)
         widened = np.zeros(len(sizes), dtype=bool)
         for _ in range(_MOST_WIDENINGS):
-            axes_alone = Carried(hessian=np.eye(len(sizes)))
+            axes_alone = Carried([np.eye(len(sizes))])
             model = yield from self._measure(np.diag(widths**-2), axes_alone)
             noise, cubic = model.errors
             if widened.any() and cubic > 1e-3 * model.axis_bends[widened].max() > CLEAR * noise:

@@ -15,11 +15,13 @@ from fedopt.support.arrays import Floats, Indices, Mask
 class Pattern(NamedTuple):
     """`uses` has a row for each party and a column for each variable.
 
-    `public` gives f at each row of points. It may use all variables, and asks no party.
+    `public` gives f at each row of points. It may use all variables, and asks no party. With
+    `all_pairs`, a stencil has the pairs that no party uses too, which cost the parties nothing.
     """
 
     uses: Mask
     public: Callable[[Floats], Floats] | None = None
+    all_pairs: bool = False
 
     @classmethod
     def of(cls, size: int, used: Sequence[Sequence[int]] = ()) -> Pattern:
@@ -29,8 +31,9 @@ class Pattern(NamedTuple):
     def among(self, free: Mask, x0: Floats) -> Pattern:
         """For the free variables, while the others stay as they are in x0."""
         public = self.public
-        return Pattern(
-            self.uses[:, free], public and (lambda points: public(in_full(points, x0, free)))
+        return self._replace(
+            uses=self.uses[:, free],
+            public=public and (lambda points: public(in_full(points, x0, free))),
         )
 
     @property
@@ -50,7 +53,7 @@ class Pattern(NamedTuple):
     def together(self) -> Mask:
         """For each two variables, whether some party uses both."""
         counts = self.uses.astype(np.float32)
-        return np.asarray(counts.T @ counts > 0)
+        return np.asarray(counts.T @ counts > 0) | self.all_pairs
 
     def pairs(self) -> Indices:
         return pairs_of(self.together())

@@ -202,14 +202,14 @@ class Search:
         """Near the end the Hessian hardly changes. The noise is measured where the end may be."""
         if not steps.is_convex or model.is_flat.any():
             return Carried()
-        gain, is_fresh = model.gain(steps.newton), self._carried.hessian is None
+        gain, is_fresh = model.gain(steps.newton), not self._carried.hessians
         contraction = min(gain / (self._last_gain or 1e-300), 1.0)
         is_steady = abs(self._ratio - 1) < STEADY and (is_fresh or contraction < 4e-4)
         may_end = gain * contraction ** (1 + is_fresh) < 1e3 * model.errors.noise
         if not self._pattern.is_sparse:  # There a round counts for more than its points.
             is_steady &= gain * contraction**2 < 1e3 * model.errors.noise
         return Carried(
-            model.hessian if is_steady else None,
+            [model.hessian] * bool(is_steady),
             Errors(model.errors.noise) if self._pattern.is_sparse and not may_end else None,
         )
 
