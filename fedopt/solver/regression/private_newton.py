@@ -28,7 +28,7 @@ _DRIFT = 0.1
 _MOST_LEVEL_ROUNDS, _MOST_APPROACHES = 16, 8
 _MESSAGES = {
     Status.RUNNING: "The run has not ended.",
-    Status.CONVERGED: "Converged to within the privacy noise, which the intervals include.",
+    Status.CONVERGED: "Converged: what is left is privacy noise, which the intervals include.",
     Status.BUDGET_SPENT: "The privacy budget ran out while the loss was still falling. Narrow "
     "the ranges, or leave out a term that separates the outcomes.",
     Status.BUDGET_TOO_SMALL: "The privacy budget is too small to determine any term. Use a larger "

@@ -89,7 +89,9 @@ def _interval(lower: float, upper: float) -> str:
 
 def _ratio(row: Mapping[str, Any]) -> str:
     lower, upper = row["ratio_lower"], row["ratio_upper"]
-    interval = "" if math.isnan(lower) else f" ({_interval(lower, upper)})"
+    # As for the intercept beside a raw year: it would only widen the table.
+    is_absurd = upper < 1e-9 or lower > 1e9
+    interval = "" if math.isnan(lower) or is_absurd else f" ({_interval(lower, upper)})"
     return _figure(row["ratio"], upper - lower) + interval
 
 
