@@ -44,7 +44,12 @@ def certify(space: SearchSpace, costs: CostReader, game: ModelGame) -> Rounds[Ce
     values = models.values
     if len(points) > len(models.points):
         values = yield from costs.measure(points)
-    steps = (points - models.centre) / game.units
+    return weigh(game, points, values)
+
+
+def weigh(game: ModelGame, points: Floats, values: Floats) -> Certificate:
+    """`values` has a row for each player: its costs at the points, less that at the centre."""
+    steps = (points - game.models.centre) / game.units
     regrets = np.array([_regrets(game, player, steps, row) for player, row in enumerate(values)])
     return Certificate(regrets.max(axis=1), points[regrets.max(axis=0).argmax()])
 

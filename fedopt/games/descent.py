@@ -97,6 +97,19 @@ class Descent:
                 return Ending.RAN_OFF
         return Ending.BLURRED if self._is_blurred() else Ending.LOST
 
+    def suspects(self) -> list[int]:
+        """The players whose stencil may have missed a way down from the best point."""
+        game = self.best
+        if game is None:
+            return []
+        is_rough = self._was_misled or self._grain is not None
+        unfelt = game.models.without_effect(self._space.owners)
+        return [
+            player
+            for player, block in enumerate(game.blocks)
+            if len(block) and (is_rough or unfelt[block].any() or game.is_flat(player))
+        ]
+
     def check_best(self) -> Rounds[None]:
         """Gives the best point a certificate, whether or not it holds."""
         if self.best is not None and self.certificate is None:

@@ -105,14 +105,16 @@ class ModelGame:
             return False
         return bool(np.linalg.eigvalsh(self._own(player)[0])[0] < -_CONCAVE)
 
+    def is_flat(self, player: int) -> bool:
+        return bool(abs(np.linalg.eigvalsh(self._own(player)[0])[0]) <= _FLAT)
+
     def flat_steps(self, player: int, length: float) -> list[Floats]:
         """Feasible steps both ways along the direction in which the player's model is flat."""
         block, origin = self.blocks[player], np.zeros(len(self.units))
         curvature, stretch = self._own(player)
-        values, vectors = np.linalg.eigh(curvature)
-        if abs(values[0]) > _FLAT:
+        if not self.is_flat(player):
             return []
-        way = vectors[:, 0] * stretch
+        way = np.linalg.eigh(curvature)[1][:, 0] * stretch
         choices = self.region.section(block, origin)
         steps = [origin.copy(), origin.copy()]
         for step, end in zip(steps, (length, -length), strict=True):

@@ -5,6 +5,8 @@ from typing import TypeAlias
 
 import numpy as np
 
+from fedopt.games.alone import check_alone
+from fedopt.games.certificate import Certificate
 from fedopt.games.costs import CostReader
 from fedopt.games.descent import Descent, Ending
 from fedopt.games.space import SearchSpace
@@ -15,6 +17,7 @@ from fedopt.support.arrays import Floats
 Verdict: TypeAlias = tuple[Status, str]
 
 _LEAST_STARTS, _MOST_STARTS = 2, 7
+_MOST_DEVIATIONS = 4
 _GRAINS = (1e3, 1e2, 10.0, 1.0, 0.1, 0.01)
 
 
@@ -50,12 +53,29 @@ class Search:
         starts = 0
         for start in self._space.starts(_MOST_STARTS):
             starts += 1
-            yield from self._explore(start)
-            if self._winner is not None:
-                return Status.CONVERGED, self._success_message()
+            if verdict := (yield from self._settle(start)):
+                return verdict
             if starts >= _LEAST_STARTS and self._must_hurry():
                 break
         return (yield from self._give_up(starts))
+
+    def _settle(self, start: Floats) -> Rounds[Verdict | None]:
+        """Explores, and again from where a player goes that has only seemed to be content."""
+        for _ in range(_MOST_DEVIATIONS):
+            yield from self._explore(start)
+            if (winner := self._winner) is None or winner.best is None:
+                return None
+            found = None
+            for player in winner.suspects():
+                if found := (yield from check_alone(self._space, self._costs, winner.best, player)):
+                    break
+            if found is None:
+                return Status.CONVERGED, self._success_message()
+            if not isinstance(found, Certificate):
+                return found.status, found.message(np.flatnonzero(self._space.free))
+            self._winner, winner.certificate, start = None, found, found.deviation
+            self._is_rough = False
+        return None
 
     def _explore(self, start: Floats) -> Rounds[None]:
         """Newton's way first; then, from where that ended, the players' own."""
