@@ -29,6 +29,8 @@ log = logging.getLogger("fedopt.coordinator")
 # Of a record-level budget: what a round is taken to have spent if nothing says.
 _USUAL_SHARE = 0.04
 
+_LISTS = ("table", "runs_off", "undetermined")  # A result's other lists are arrays.
+
 
 def asked_rows(solver: Solver, study: Study) -> list[bytes]:
     size = len(study.variables)
@@ -124,7 +126,8 @@ def stored_result(journal: Journal) -> OptimizeResult | None:
     stored = journal.facts.result
     if stored is None or stored["status"] == Status.DEADLINE:
         return None
-    return OptimizeResult({name: _restored(value) for name, value in stored.items()})
+    arrays = {name: _restored(value) for name, value in stored.items() if name not in _LISTS}
+    return OptimizeResult(stored | arrays)
 
 
 def _restored(value: Any) -> Any:

@@ -1,5 +1,6 @@
 """Regression from the command line, with real party processes."""
 
+import contextlib
 import csv
 import json
 from pathlib import Path
@@ -7,6 +8,9 @@ from pathlib import Path
 import pytest
 
 from fedopt.cli import main
+from fedopt.cli.spreadsheet import write_table
+from fedopt.coordinator.journal import Journal
+from fedopt.coordinator.resuming import stored_result
 
 ROWS = "y,x\n0,0\n1,0\n0,1\n1,1\n1,1\n"
 ODD = "=1+<b>"
@@ -42,6 +46,9 @@ def test_the_table_reaches_the_terminal_a_spreadsheet_and_the_report(model_files
     with open("out.csv", encoding="utf-8-sig") as file:
         _, slope = csv.DictReader(file)
     assert (slope["term"], float(slope["ratio"])) == (f"`{ODD}`", pytest.approx(2))
+    with contextlib.closing(Journal(Path("run"))) as journal:  # As a second `coordinator` does.
+        write_table(Path("again.csv"), [], stored_result(journal))
+    assert Path("again.csv").read_bytes() == Path("out.csv").read_bytes()
     assert main(["report", "run"]) == 0
     page = Path("report.html").read_text("utf-8")
     assert ODD not in page

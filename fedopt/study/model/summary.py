@@ -24,6 +24,7 @@ def kind(terms: Mapping[str, Any]) -> str:
 
 def conditions(terms: Mapping[str, Any]) -> list[str]:
     wordings = {"model.filter": "Rows where {}.", "model.weight": "Weighted by {}."}
+    wordings["public"] = "Penalised by {}, so errors are a posterior's, and p is no test."
     return [wording.format(terms[key]) for key, wording in wordings.items() if key in terms]
 
 
