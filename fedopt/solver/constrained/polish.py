@@ -31,8 +31,9 @@ class Polish:
     def __init__(self, fit: Fit, found: Survey) -> None:
         self._fit, self._found = fit, found
         self.x, self.problem = fit.centre, found.problem
-        multipliers = binding_near(fit, self.problem, self.x, found.width).modelled
-        fit.merit = fit.merit._replace(multipliers=multipliers, penalty=0.0)
+        if fit.violation() <= TRUSTED * found.width:  # The search's penalty may be far too high.
+            multipliers = binding_near(fit, self.problem, self.x, found.width).modelled
+            fit.merit = fit.merit._replace(multipliers=multipliers, penalty=0.0, mark=math.inf)
         self.left = np.zeros(len(found.problem.gradient))  # The step that the models still want.
         self.flat = found.axes[:0]  # Directions in which far points proved as low as x.
 

@@ -164,8 +164,8 @@ class Search:
         if fit.is_singular or not fresh:
             return decreases
         problem, usable = fit.problem(), []
-        # Had a constraint been known that woke, no step would have broken it.
-        is_barred = (table[known:, 1:] > 0).any(axis=0)
+        # No step would have broken a constraint that woke, had it been known.
+        is_barred = (table[known:, 1:] > 0).any(axis=0) | ~fit.space.holds(points[fresh])
         rises = np.where(is_barred, 0.0, fit.rises(table)[1:])
         for index, column, rise in zip(fresh, table.T[1:], rises, strict=True):
             failed = fit.is_wild(steps[index], column)

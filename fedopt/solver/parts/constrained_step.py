@@ -20,8 +20,10 @@ from fedopt.support.arrays import Floats
 # The share of the radius that may go to nearing the constraints.
 NORMAL = 0.8
 CORRECTIONS = 5
-# The penalty exceeds the multipliers by this factor, and falls by at most this one in a step.
-MARGIN, DECAY = 1.5, 0.5
+# The penalty exceeds the multipliers by this factor.
+MARGIN = 1.5
+# A violation below this share of a step's length is what any step along a curve leaves.
+SLIGHT = 0.05
 # In slopes of the cost: the least penalty, and the largest multipliers. Rows that all but repeat
 # each other call for larger ones, which would forbid every step.
 LEAST, MOST = 0.1, 300.0
@@ -94,10 +96,11 @@ def _best_of(
     needed = max(MARGIN * force, LEAST * _slope(problem, radius))
     if gains[nearest] > 1e-8 * np.linalg.norm(moves[nearest].vector):
         needed = max(needed, MARGIN * rises[nearest] / gains[nearest])
-    penalty = float(max(needed, DECAY * merit.penalty)) or 1.0
+    penalty = float(max(needed, merit.penalty)) or 1.0
     decreases = penalty * gains - rises
     best = _last_among_best(decreases, 1e-6)
-    merit = merit._replace(multipliers=moves[best].multipliers, penalty=penalty)
+    mark = max(merit.mark, SLIGHT * float(np.linalg.norm(moves[best].vector)))
+    merit = merit._replace(multipliers=moves[best].multipliers, penalty=penalty, mark=mark)
     return ConstrainedStep(moves[best].vector, merit, float(decreases[best]))
 
 

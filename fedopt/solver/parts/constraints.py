@@ -39,8 +39,12 @@ class Constraints(NamedTuple):
 
     def free_region(self, options: Options) -> Region:
         """The bounds and the linear rows, for the variables that can move."""
-        rows = self.region(options.x0, options.x0).section(options.free.nonzero()[0], options.x0)
-        return rows._replace(lower=options.lower, upper=options.upper)
+        x0, free = options.x0, options.free
+        matrix, lower, upper = self.region(x0, x0).section(free.nonzero()[0], x0)[2:]
+        # x0 satisfies the rows, but for the rounding of the fixed variables' terms.
+        used = matrix @ x0[free]
+        shift = (used - np.clip(used, lower, upper)) * self.matrix[:, ~free].any(axis=1)
+        return Region(options.lower, options.upper, matrix, lower + shift, upper + shift)
 
     def start_from(self, x0: Floats, lower: Floats, upper: Floats) -> Floats:
         """The point nearest to x0, in the variables' sizes, that the linear rows allow."""

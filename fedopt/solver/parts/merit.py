@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from fedopt.support.arrays import Floats
 
-# A row's scale is kept until it is wrong by this factor, so that the merit seldom changes.
-_STALE = 2.0
+# Each time that the violation falls to this share of what it was, the penalty may fall to that.
+_PROGRESS, _DECAY = 0.9, 0.5
 
 
 class LocalProblem(NamedTuple):
@@ -82,18 +83,24 @@ class Merit(NamedTuple):
     scales: Floats
     multipliers: Floats  # Positive at an upper limit, and negative at a lower one.
     penalty: float
+    mark: float = math.inf  # The violation below which the scales may change and the penalty fall.
 
     @classmethod
     def of(cls, problem: LocalProblem, radius: float, before: Merit | None = None) -> Merit:
-        """Carries on from `before`, whose rows must be the problem's first."""
+        """Carries on from `before`, whose rows must be the problem's first.
+
+        It changes only as the violation falls, or steps could lead round in circles.
+        """
         scales, multipliers = problem.row_scales(radius), np.zeros(len(problem.values))
-        if before is None:
-            return cls(problem.lower, problem.upper, scales, multipliers, 0.0)
-        count = len(before.scales)
-        multipliers[:count] = before.multipliers
-        is_fresh = np.abs(np.log(scales[:count] / before.scales)) < np.log(_STALE)
-        scales[:count] = np.where(is_fresh, before.scales, scales[:count])
-        return cls(problem.lower, problem.upper, scales, multipliers, before.penalty)
+        merit = cls(problem.lower, problem.upper, scales, multipliers, 0.0)
+        if before is not None:
+            count = len(before.scales)
+            multipliers[:count] = before.multipliers
+            if before.violation(problem.values[:count]) > before.mark:
+                scales[:count] = before.scales
+                return merit._replace(penalty=before.penalty, mark=before.mark)
+            merit = merit._replace(penalty=_DECAY * before.penalty)
+        return merit._replace(mark=_PROGRESS * float(merit.violation(problem.values)))
 
     def rescaled(self, factor: float) -> Merit:
         return self._replace(multipliers=factor * self.multipliers, penalty=factor * self.penalty)

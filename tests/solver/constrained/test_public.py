@@ -71,6 +71,16 @@ def test_variables_of_very_different_sizes():
     assert result.x / units == pytest.approx([-1, -1], abs=1e-5)
 
 
+def test_a_row_on_fixed_variables_alone_holds_up_to_rounding():
+    rows = [
+        LinearConstraint([0, 0, 3], 0.3, 0.3),
+        NonlinearConstraint(lambda x: x[:2] @ x[:2], 0, 2),
+    ]
+    result = fedopt.minimize(np.sum, [3, 1, 0], [(None, None)] * 2 + [(0.1, 0.1)], constraints=rows)
+    assert result.success
+    assert result.x == pytest.approx([-1, -1, 0.1], abs=1e-6)
+
+
 def test_fixed_variables_and_repeated_equalities():
     rows = LinearConstraint([[1, 1, 1, 1], [0.1, 0.1, 0.1, 0.1]], [4, 0.4], [4, 0.4])
     bounds = [(None, None), (1, 1), (None, None), (None, 0.5)]
