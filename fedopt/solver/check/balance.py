@@ -1,5 +1,7 @@
 """Whether a point on a kink is a minimum, judged by the gradients on all sides of it."""
 
+import math
+
 import numpy as np
 from scipy.optimize import nnls
 
@@ -8,14 +10,14 @@ from fedopt.solver.parts.driver import Rounds
 from fedopt.support.arrays import Floats
 
 _RADIUS, _DIFFERENCE = 0.3, 3e-3  # In the walk's steps.
-_BALANCED = 1e-3
+_BALANCED, _EXACT = 1e-3, 1e-8
 _SHARP = 0.02
 # Past this ratio of the slopes to their change over a variable's size, a way down could hide.
 _HEAVY = 100.0
 
 
-def weigh_slopes(walk: Walk) -> Rounds[tuple[bool, Floats]]:
-    """Whether the best point is surely a minimum, and the direction in which the slope jumps most.
+def weigh_slopes(walk: Walk) -> Rounds[Floats | None]:
+    """None if the best point is surely a minimum; else the way in which the slope jumps most.
 
     Some mixture of the gradients must vanish. That proves enough at a corner, and where the sides
     are convex. A penalty on a curved equality has a concave side, and balances all along its kink.
@@ -37,17 +39,23 @@ def weigh_slopes(walk: Walk) -> Rounds[tuple[bool, Floats]]:
         gradients = np.vstack((gradients, slopes @ frame))
         bends = np.vstack((bends, ahead + behind))
         rest = _shortest_mixture(_unit(gradients))
-        if len(gradients) >= size + 2 and np.linalg.norm(rest) < _BALANCED:
-            break
-    if len(gradients) < size + 2:
-        return False, np.ones(size)
+        if len(gradients) >= size + 2 and _is_proof(walk, gradients, bends, math.hypot(*rest)):
+            return None
+    if not len(gradients):
+        return np.ones(size)
+    jump: Floats = np.linalg.svd(_unit(gradients) - _unit(gradients).mean(axis=0))[2][0]
+    return jump
+
+
+def _is_proof(walk: Walk, gradients: Floats, bends: Floats, imbalance: float) -> bool:
     units = _unit(gradients)
-    _, spreads, jumps = np.linalg.svd(units - units.mean(axis=0), full_matrices=False)
+    is_corner = np.linalg.svd(units - units.mean(axis=0), compute_uv=False)[-1] > _SHARP
     is_convex = bends.min() > -1e-3 * bends.max() - 10 * walk.noise
-    change = bends.max() / (_DIFFERENCE * walk.span)
+    if imbalance < _EXACT and (is_corner or is_convex):
+        return True
+    change = (bends.max() - 10 * walk.noise) / (_DIFFERENCE * walk.span)
     is_light = np.linalg.norm(gradients, axis=1).min() < _HEAVY * change
-    is_telling = spreads[-1] > _SHARP or (is_convex and is_light)
-    return bool(np.linalg.norm(rest) < _BALANCED and is_telling), jumps[0]
+    return bool(imbalance < _BALANCED and is_convex and is_light)
 
 
 def _unit(vectors: Floats) -> Floats:

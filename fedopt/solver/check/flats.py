@@ -131,4 +131,7 @@ class _Flats:
         return (yield from self._rise(distance * way)) > self._floor * (1 + 30 * distance**2)
 
     def _rise(self, step: Floats) -> Rounds[float]:
-        return (yield from self._pool.rise(self._x, self._aim.ends(self._x, step[None])[0]))
+        """A point may fail by chance, so it has a second try."""
+        first, second = self._aim.ends(self._x, np.outer((1.0, 0.9999), step))
+        rise = yield from self._pool.rise(self._x, first)
+        return rise if rise < np.inf else (yield from self._pool.rise(self._x, second))

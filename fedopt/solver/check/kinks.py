@@ -35,8 +35,7 @@ def follow_kink(pool: Pool, steps: Floats, aim: Aim) -> Rounds[Verdict]:
             pass
         if number and pool.gain - before < 100 * least:
             break
-    is_minimum, jump = yield from weigh_slopes(walk)
-    if is_minimum:
+    if (jump := (yield from weigh_slopes(walk))) is None:
         return Verdict(Reason.AT_A_KINK, pool.best, np.linalg.norm(steps, axis=0))
     return Verdict.of_doubt(Reason.KINK, pool.best, aim.moved_by(jump[None] @ steps))
 

@@ -14,6 +14,7 @@ from fedopt.support.arrays import Floats
 _ALONG = 0.01  # In the variables' sizes.
 _ACROSS = 0.03  # An axis this much shorter than the longest runs across the valley.
 _AFAR = 1.6  # Far enough to change the sign of a variable.
+_MIXTURES = 12
 _CORRECTIONS = 6
 _LEVEL = 1e-7  # Of the rise that the corrections began from.
 
@@ -25,6 +26,8 @@ def follow_valley(
     spans = aim.spans(steps)
     is_across = spans < _ACROSS * spans.max()
     accuracy = np.linalg.norm(steps, axis=0)
+    if (yield from _mixtures_lead_down(pool, x, steps[~is_across], aim, negligible)):
+        return WayDown(pool.best)
     if not is_across.any():
         return Verdict(Reason.MINIMUM, x, accuracy)
     along = _ALONG / spans.max() * steps[spans.argmax()]
@@ -50,6 +53,18 @@ def follow_valley(
     variables = aim.moved_by(steps[~is_across])
     accuracy[variables] = np.inf
     return Verdict(Reason.NOT_UNIQUE, x, accuracy, variables, steps[~is_across])
+
+
+def _mixtures_lead_down(
+    pool: Pool, x: Floats, flat: Floats, aim: Aim, negligible: float
+) -> Rounds[bool]:
+    """A saddle of higher order falls only between the axes, where no quadratic sees it."""
+    if len(flat) < 2:
+        return False
+    mixtures = pool.turns.normal(size=(_MIXTURES, len(flat))) @ flat
+    mixtures *= _ALONG / aim.spans(mixtures)[:, None]
+    rises = yield from pool.rises(x, aim.ends(x, mixtures))
+    return bool((rises < -negligible).any())
 
 
 def turns_into_saddles(

@@ -79,7 +79,7 @@ class Search:
         """The paper's Algorithm 1, from its first model on. None if it needs a fresh set."""
         radii = self.radii
         while not self._has_run_away():
-            if self.kept.set.is_singular or self.has_left_a_level_start:
+            if self.kept.set.is_singular or self.fit.is_out_of_range or self.has_left_a_level_start:
                 return None
             self.iterations += 1
             self._tidy_set()

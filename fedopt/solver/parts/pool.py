@@ -31,6 +31,8 @@ class Pool:
         self._batch = batch
         self._unit = 0.0  # What the last round told for a difference of 1.
         self._failed: set[bytes] = set()
+        self._dropped: set[bytes] = set()
+        self._stand_ins: dict[bytes, Floats] = {}
 
     @property
     def best(self) -> Floats:
@@ -45,7 +47,9 @@ class Pool:
     def rises(self, centre: Floats, points: Floats) -> Rounds[Floats]:
         """How far each point lies above the member `centre`; NaN if it fails. New ones join."""
         held = self._places()
+        points = np.array([self._unasked(point, centre) for point in points])
         asked = {key_of(point): point for point in points}
+        self._dropped -= asked.keys()
         fresh = [p for key, p in asked.items() if key not in held and key not in self._failed]
         if fresh:
             self.nfev += len(fresh)
@@ -54,7 +58,7 @@ class Pool:
             held = self._places()
         values = np.append(self.values, math.nan)
         rises: Floats = values[[held.get(key_of(point), -1) for point in points]]
-        return rises - float(self.values[held[key_of(centre)]])
+        return rises - float(self.values[held[self._key(centre)]])
 
     def rise(self, centre: Floats, point: Floats) -> Rounds[float]:
         """The same for one point, with infinity if it fails."""
@@ -65,15 +69,27 @@ class Pool:
         return float(self.values[self.is_among(member[None])][0])
 
     def is_among(self, points: Floats) -> Mask:
-        keys = set(map(key_of, points))
+        keys = set(map(self._key, points))
         return np.array([key_of(member) in keys for member in self.points])
 
     def keep(self, wanted: Mask) -> None:
         """Drops the rest for good, but for the lowest and the highest, which fix the unit."""
         wanted = wanted.copy()
         wanted[[self.values.argmin(), self.values.argmax()]] = True
+        self._dropped.update(map(key_of, self.points[~wanted]))
         self.points, self.values = self.points[wanted], self.values[wanted]
         self.rows = self.rows[wanted]
+
+    def _key(self, point: Floats) -> bytes:
+        return key_of(self._stand_ins.get(key_of(point), point))
+
+    def _unasked(self, point: Floats, centre: Floats) -> Floats:
+        """A point that has left never returns. One a hair nearer to the centre stands in for it."""
+        stand_in = self._stand_ins.get(key_of(point), point)
+        while key_of(stand_in) in self._dropped and not np.array_equal(stand_in, centre):
+            stand_in = np.nextafter(stand_in, centre)
+            self._stand_ins[key_of(point)] = stand_in
+        return stand_in
 
     def _places(self) -> dict[bytes, int]:
         return {key_of(point): place for place, point in enumerate(self.points)}
