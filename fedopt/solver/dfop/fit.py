@@ -35,6 +35,11 @@ class Fit:
         self._may_forget = not options.plain and options.max_npt > 2 * len(first.axes)
         self._options, self._first_steps = options, np.maximum(self.frame.extents(), sizes)
 
+    @property
+    def is_out_of_range(self) -> bool:
+        """Whether the values have shrunk so much faster than the model that it may overflow."""
+        return not abs(self.model.hessian.trace()) < 1e100
+
     def gradient(self) -> Floats:
         return self.model.gradient_at(self.kept.best_offset)
 
