@@ -67,6 +67,7 @@ def scipy_method(objective, x0, problem, transform, method):
 SOLVERS = {
     "DFOp": dfop,
     "DFOp plain": functools.partial(dfop, plain=True),
+    "DFOp ftol=1e-6": functools.partial(dfop, ftol=1e-6),
     "DFOp batch=4": functools.partial(dfop, batch=4),
     "DFOp batch=10": functools.partial(dfop, batch=10),
     "DFOp batch=full": functools.partial(dfop, batch="full"),
