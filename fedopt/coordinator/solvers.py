@@ -27,7 +27,6 @@ from fedopt.solver.constrained.solver import constrained_solver
 from fedopt.solver.interface import Solver
 from fedopt.solver.noisy import gauge, plan
 from fedopt.solver.noisy.solver import NoiseAware
-from fedopt.solver.options import default_maxfev
 from fedopt.solver.uncertainty import WithStandardErrors
 from fedopt.study.pattern import check_pattern
 from fedopt.study.terms import Kind, Study
@@ -75,24 +74,22 @@ def make_solver(
             x0, noise=noise, clip=clip, bounds=bounds, constraints=measures.constraints, **options
         )
 
-    def constrained(options: dict[str, Any], x: Floats, spent: int) -> Solver:
-        if spent:
-            most = options.get("maxfev") or default_maxfev(len(x), options.get("npt"))
-            options = {**options, "maxfev": max(most - spent, 1)}
-        return constrained_solver(
-            x, measures.constraints, measures.pattern, bounds=bounds, **options
-        )
-
     def exact(x: Floats) -> Solver:
         stage = next(stages)
         x = x if stage.x is None else stage.x
         if stage.has_converged:
             return Converged(x)
-        under_constraints = partial(constrained, dict(stage.study.options))
+        given = {"bounds": bounds, **stage.study.options}
         if study.constraints:
-            return under_constraints(x, 0)
-        free = Minimiser(*choose_method(x, measures.pattern, bounds=bounds, **stage.study.options))
-        return free if study.standard_errors else UntilWoken(free, under_constraints)
+            return constrained_solver(x, measures.constraints, measures.pattern, **given)
+        options, method = choose_method(x, measures.pattern, **given)
+
+        def woken(best: Floats, spent: int) -> Solver:
+            left = {**given, "maxfev": max(options.maxfev - spent, 1)}
+            return constrained_solver(best, measures.constraints, measures.pattern, **left)
+
+        free = Minimiser(options, method)
+        return free if study.standard_errors else UntilWoken(free, woken)
 
     if study.kind == Kind.PARETO:
         return Sweep(x0, np.array(study.weights), exact)

@@ -38,6 +38,12 @@ def test_a_constraint_that_wakes_late_is_met_also_through_a_kill(tmp_path):
     assert federation.run().x.tolist() == calm.x.tolist()
 
 
+def test_a_constraint_wakes_in_full_rounds():
+    result = Federation(pair(in_circle), [0, 0], batch="full").run()
+    assert result.success
+    assert result.x == pytest.approx(3 * np.array([5, 1]) / 26**0.5, abs=1e-5)
+
+
 def test_maxfev_counts_the_points_before_it_woke():
     result = Federation(pair(in_circle), [0, 0], maxfev=14).run()
     assert (result.status, result.nfev <= 14) == (fedopt.Status.MAXFEV, True)

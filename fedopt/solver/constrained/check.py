@@ -41,6 +41,12 @@ class Check:
                 return other
             found = other
         polish = Polish(fit, found)
+        if found.is_sound and polish.has_little_left():
+            yield from polish.restore()
+            if polish.is_feasible():
+                return (yield from self._success(fit, found, polish, Reason.LITTLE_LEFT))
+        if len(found.models) < len(fit.models):  # A constraint woke.
+            return None
         if way := (yield from polish.descend()):
             return way
         if not polish.is_feasible():
@@ -50,23 +56,16 @@ class Check:
             return Verdict.of_doubt(reason, polish.x, np.arange(0))
         if way := (yield from polish.look_far()):
             return way
-        if not (is_last or polish.is_stationary()):
-            return None
-        return (yield from self._conclude(fit, found, polish))
-
-    def _conclude(self, fit: Fit, found: Survey, polish: Polish) -> Rounds[Verdict]:
         if not (found._replace(repeats=False).is_sound and polish.is_stationary()):
-            moved = _moved_by(fit, found.axes)
-            return Verdict.of_doubt(Reason.NOT_SMOOTH, polish.x, moved)
-        self.prices = yield from measure_prices(fit, polish.problem, polish.x, found.width)
-        if len(polish.flat):
-            return Verdict(
-                Reason.NOT_UNIQUE, polish.x, polish.accuracy(), _moved_by(fit, polish.flat)
-            )
+            doubt = Verdict.of_doubt(Reason.NOT_SMOOTH, polish.x, _moved_by(fit, found.axes))
+            return doubt if is_last else None
         reason = Reason.WITHIN_ROUGHNESS if self.is_rough else Reason.MINIMUM
-        if np.linalg.norm(fit.frame.steps(fit.centre, polish.x)) > TRUSTED * found.width:
-            reason = Reason.LITTLE_LEFT if fit.enough() else reason
-        return Verdict(reason, polish.x, polish.accuracy())
+        reason = Reason.NOT_UNIQUE if len(polish.flat) else reason
+        return (yield from self._success(fit, found, polish, reason))
+
+    def _success(self, fit: Fit, found: Survey, polish: Polish, reason: Reason) -> Rounds[Verdict]:
+        self.prices = yield from measure_prices(fit, polish.problem, polish.x, found.width)
+        return Verdict(reason, polish.x, polish.accuracy(), _moved_by(fit, polish.flat))
 
     def _survey(self, fit: Fit, width: float) -> Rounds[Survey | None]:
         """Points may fail just outside a constraint, so a second try leans inward."""

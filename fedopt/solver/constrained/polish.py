@@ -10,6 +10,7 @@ from fedopt.solver.constrained.space import nearest_within
 from fedopt.solver.constrained.survey import TRUSTED, Survey, binding_near
 from fedopt.solver.parts.constrained_step import constrained_step
 from fedopt.solver.parts.driver import Rounds
+from fedopt.solver.parts.merit import LocalProblem
 from fedopt.solver.parts.model import QuadraticModel
 from fedopt.support.arrays import Floats
 
@@ -53,16 +54,38 @@ class Polish:
                 return WayDown(point, fit.models)
             fall, (before, after) = -fit.rises(table)[1], fit.merit.violation(table[1:])
             is_near = np.linalg.norm(fit.frame.steps(fit.centre, point)) <= trusted
-            if length > 0.9 * radius or not (is_near or decrease <= fit.enough()):
+            if length > 0.9 * radius or not is_near:
                 if fall > max(0.1 * decrease, 3 * noise):
                     return WayDown(point, found.models)
                 radius = 0.1 * float(length)
             elif fall > 0 or (fall > -noise and after < 0.5 * before):
-                self.problem = self.problem.seen_from(fit.frame.steps(self.x, point), table[1:, 1])
-                self.x, radius = point, min(radius, max(trusted, 2 * float(length)))
+                self._move_to(point, table[1:, 1])
+                radius = min(radius, trusted)
             else:
                 radius = 0.1 * float(length)
         return None
+
+    def has_little_left(self) -> bool:
+        """Whether Newton's step along the face would gain less than `ftol` asks for."""
+        fit, bends = self._fit, self._found.bends
+        left = (self._slopes() ** 2 / (2 * bends)).sum() + fit.merit.penalty * fit.violation()
+        return bool(bends.min(initial=1.0) > 0 and left < fit.enough())
+
+    def restore(self) -> Rounds[None]:
+        """The shortest steps onto the constraints, whatever they cost."""
+        fit = self._fit
+        for _ in range(_MOST_STEPS):
+            level = LocalProblem.of_slope(0 * self.left)
+            problem = self.problem._replace(gradient=level.gradient, hessian=level.hessian)
+            limits = fit.space.limits(self.x, fit.frame.axes)
+            point = fit.frame.move(self.x, constrained_step(problem, fit.span(), limits).vector)
+            if self.is_feasible(tightly=True) or not self._may_try(point):
+                break
+            rows = (yield from fit.measure(np.array([self.x, point])))[1:]
+            before, after = fit.merit.violation(rows)
+            if len(rows) > len(problem.values) or not after < 0.5 * before:
+                break
+            self._move_to(point, rows[:, 1])
 
     def look_far(self) -> Rounds[WayDown | None]:
         """Where the face shows no curvature, terms of a higher order may still lead down."""
@@ -97,8 +120,7 @@ class Polish:
     def is_stationary(self) -> bool:
         """Whether the multipliers balance the slope. This does not rest on the penalty."""
         fit, found, slopes = self._fit, self._found, self._slopes()
-        bends, reach = np.abs(found.bends), max(TRUSTED * found.width, fit.finest())
-        allowed = bends * reach + np.sqrt(2 * bends * fit.enough())
+        allowed = np.abs(found.bends) * max(TRUSTED * found.width, fit.finest())
         return bool(np.all(slopes <= allowed + (10 * found.error + found.rounding) / found.width))
 
     def could_be_feasible(self) -> bool:
@@ -111,13 +133,17 @@ class Polish:
     def accuracy(self) -> Floats:
         """Each variable's error: the step not taken, and the most that the models' errors hide."""
         found, span = self._found, self._fit.span()
-        slopes = self._slopes() + 5 * self._noise() / found.width
-        moves = np.fmin(
-            slopes / np.abs(found.bends), TRUSTED * found.width + np.linalg.norm(self.left)
-        )
+        # At a minimum as flat as x⁴'s, Newton's step goes a third of the way.
+        slopes, bends = 3 * self._slopes(), np.abs(found.bends)
+        hazy = np.fmin(5 * self._noise() / found.width / bends, TRUSTED * found.width)
+        moves = np.fmin(slopes / bends, span) + hazy
         hidden = np.concatenate((moves[:, None] * found.axes, span * self.flat, self.left[None]))
         errors: Floats = np.abs(hidden.dot(self._fit.frame.axes.T)).sum(axis=0)
         return errors + 1e-12 * self._fit.sizes()
+
+    def _move_to(self, point: Floats, rows: Floats) -> None:
+        self.problem = self.problem.seen_from(self._fit.frame.steps(self.x, point), rows)
+        self.x = point
 
     def _slopes(self) -> Floats:
         """The size of the Lagrangian's slope along each of the face's axes."""

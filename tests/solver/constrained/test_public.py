@@ -176,13 +176,17 @@ def test_a_cost_with_few_digits_converges_to_within_them():
 
 
 def test_ftol_ends_sooner_and_still_feasible():
-    ball, x0 = NonlinearConstraint(lambda x: x @ x, 0, 3), np.full(5, -0.5)
+    """Hock and Schittkowski's problem 26. Its minimum is flat, so the last digits are slow."""
+
+    def cost(x):
+        return (x[0] - x[1]) ** 2 + (x[1] - x[2]) ** 4
+
+    curve = NonlinearConstraint(lambda x: (1 + x[1] ** 2) * x[0] + x[2] ** 4, 3, 3)
     whole, short = (
-        fedopt.minimize(scipy.optimize.rosen, x0, constraints=ball, ftol=ftol)
-        for ftol in (None, 1e-3)
+        fedopt.minimize(cost, [-2.6, 2, 2], constraints=curve, ftol=ftol) for ftol in (None, 1e-4)
     )
-    assert short.success and short.maxcv <= 1e-6 and short.nfev < whole.nfev
-    assert short.fun - whole.fun <= 1e-3 * (scipy.optimize.rosen(x0) - whole.fun)
+    assert short.success and short.maxcv <= 1e-6 and short.nfev < 0.8 * whole.nfev
+    assert short.fun <= 1e-4 * cost([-2.6, 2, 2])
 
 
 def test_other_endings():
