@@ -10,6 +10,7 @@ from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Before NumPy loads; fair to every solver.
 
+import constrained
 import counts
 import paper
 import solvers
@@ -21,6 +22,7 @@ EXPERIMENTS = {
     "nist": counts.nist,
     "hospitals": counts.hospitals,
     "batches": counts.batches,
+    "constraints": constrained.counts,
     "table6": paper.table6,
     "noise": paper.noisy_profiles,
     "arglina": paper.arglina,
