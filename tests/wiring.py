@@ -69,7 +69,7 @@ class Wiring:
     def pump(self):
         while self.coordinator.outbox:
             names, message = self.coordinator.outbox.pop(0)
-            for name in names:
+            for name in sorted(names):  # They may come from a set, whose order varies.
                 if isinstance(message, wire.Start):
                     self.start = message
                 reply = self.machines[name].receive(over_the_wire(message))

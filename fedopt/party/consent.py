@@ -13,7 +13,7 @@ from fedopt.protocol.messages import REASONS, MalformedError, Reason
 from fedopt.protocol.offers import Noise, Offer, make_offer, objection
 from fedopt.solver.arguments import read_start_and_bounds
 from fedopt.solver.parts.region import Region
-from fedopt.study.pattern import used_by_fewer
+from fedopt.study.pattern import groups_of_users, used_by_fewer
 from fedopt.study.terms import Kind, Study, differences
 from fedopt.support.arrays import Floats
 from fedopt.support.progress import some_of
@@ -95,17 +95,20 @@ def _check_uses(study: Study, name: str, policy: Policy) -> None:
 
 
 def _check_weights(study: Study, name: str, policy: Policy) -> None:
+    """Along a variable, only those hide a party who use it and also weigh enough."""
     own = list(study.roster).index(name)
+    groups = [group for group in groups_of_users(study) if own in group] if study.weights else []
     for stage, weights in enumerate(study.weights, 1):
-        summed = sum(weight / weights[own] >= _LEAST_RELATIVE_WEIGHT for weight in weights)
+        hides = [weight / weights[own] >= _LEAST_RELATIVE_WEIGHT for weight in weights]
+        summed = min(sum(hides[at] for at in group) for group in groups)
         is_alone = summed == 1 and policy.require_masking
         if is_alone or summed < policy.min_parties:
             raise DeclinedError(
                 Reason.TOO_FEW_PARTIES,
                 f"In stage {stage} the coordinator would in effect see a sum over {summed}, as the "
-                f"other weights are below {_LEAST_RELATIVE_WEIGHT:g} of this party's. Bring the "
-                "objectives to like units and the weights nearer, or accept it: set "
-                f"require_masking = false and min_parties = {summed}.",
+                f"others who use this party's variables have under {_LEAST_RELATIVE_WEIGHT:g} of "
+                "its weight. Bring the objectives to like units and the weights nearer, or accept "
+                f"it: set require_masking = false and min_parties = {summed}.",
             )
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from fedopt.errors import ObjectiveError, SetupError, StateError
 from fedopt.objectives.identity import is_same_value
 from fedopt.party.context import PartyContext
+from fedopt.party.ledger import RHO
 from fedopt.party.ledger_format import Evaluation, Run
 from fedopt.party.outcomes import Outcomes, Parts
 from fedopt.protocol.offers import make_offer, read_offers
@@ -77,7 +78,7 @@ class EarlierValues:
         self._context = context
         same = [each for each in context.ledger.runs() if each.objective == run.objective]
         before = [each for each in same if each.id < run.id and each.evaluations]
-        self.run = before[-1] if before and run.objective else None
+        self.run = before[-1] if before and run.objective and run.unit != RHO else None
         self._is_confirmed = False
 
     def at(self, rows: list[bytes]) -> dict[bytes, Evaluation]:
@@ -122,4 +123,4 @@ def _numbers(value: float | bytes) -> Floats:
     if not isinstance(value, bytes):
         return np.array([value])
     parts = Parts.unpack(value)
-    return np.array([parts.cost, *parts.counts, *parts.shares, *parts.own])
+    return np.array([parts.cost, *parts.counts, parts.names, *parts.shares, *parts.own])

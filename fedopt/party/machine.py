@@ -217,10 +217,16 @@ class PartyMachine:
         if self.run is not None:
             if finish.status == Status.CONVERGED and self._is_broken(self.run, finish.x):
                 finish = finish._replace(status=int(Status.INFEASIBLE))
-            self._context.ledger.finish(self.run, finish.status, finish.x)
+            for run in [*self._open_after(self.run), self.run]:
+                self._context.ledger.finish(run, finish.status, finish.x)
         self.ending = finish
         self.protection = self.protection + describe_awake(study, self._awake)
         return wire.Bye(self.nonce)
+
+    def _open_after(self, run: Run) -> list[Run]:
+        """They end with it, or one would resume with a fresh limit and no --new-run."""
+        runs = self._live_runs() if run.status is None else []
+        return [each for each in runs if each.id > run.id and each.status is None]
 
     def _is_broken(self, run: Run, x: bytes) -> bool:
         """The party takes nobody's word that the result meets its own constraints."""

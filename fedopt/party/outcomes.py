@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import math
 import struct
+import zlib
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -25,7 +26,7 @@ from fedopt.support.settings import suggest
 
 log = logging.getLogger("fedopt.party")
 
-_COUNTS = struct.Struct("<III")
+_HEAD = struct.Struct("<IIII")
 _TOLERANCE = 1e-6
 
 
@@ -44,9 +45,13 @@ class Counts(NamedTuple):
 
 
 class Parts(NamedTuple):
-    """`shares` has one for each of the study's totals, and `steps` the widths of their dither."""
+    """`shares` has one for each of the study's totals, and `steps` the widths of their dither.
+
+    `names` is a checksum of those totals' names, so that another study does not reuse the shares.
+    """
 
     counts: Counts
+    names: int
     cost: float
     shares: Floats
     steps: Floats
@@ -54,14 +59,15 @@ class Parts(NamedTuple):
 
     def pack(self) -> bytes:
         numbers = np.concatenate([[self.cost], self.shares, self.steps, self.own])
-        return _COUNTS.pack(*self.counts) + to_bytes(numbers)
+        return _HEAD.pack(*self.counts, self.names) + to_bytes(numbers)
 
     @classmethod
     def unpack(cls, data: bytes) -> Parts:
-        counts, numbers = Counts(*_COUNTS.unpack_from(data)), from_bytes(data[_COUNTS.size :])
+        *sizes, names = _HEAD.unpack_from(data)
+        counts, numbers = Counts(*sizes), from_bytes(data[_HEAD.size :])
         own_from = len(numbers) - counts.inequalities - counts.equalities
         shares, steps = numbers[1:own_from].reshape(2, -1)
-        return cls(counts, float(numbers[0]), shares, steps, numbers[own_from:])
+        return cls(counts, names, float(numbers[0]), shares, steps, numbers[own_from:])
 
 
 class Outcomes:
@@ -71,6 +77,7 @@ class Outcomes:
         self._study, self._has_gaussian = context.study, has_gaussian
         self._rounding = context.party.rounding
         self._dither = Dither(context.dither_key or context.secret_key)
+        self._names = zlib.crc32("\n".join(self._study.totals).encode())
         self.counts: Counts | None = None
         for value in context.ledger.sound_values(run, most=1):
             self.note_stored(b"", value)
@@ -113,7 +120,7 @@ class Outcomes:
             as_given = [*outcome.inequalities, *outcome.equalities]
             own[:] = [self._dithered(row, at, value) for at, value in enumerate(as_given)]
         own[is_residue] = 0.0
-        return Parts(counts, float(outcome.cost), np.array(given, float), steps, own)
+        return Parts(counts, self._names, float(outcome.cost), np.array(given, float), steps, own)
 
     def _step(self, given: Any) -> float:
         return rounding_step(float(given), self._rounding, given)

@@ -153,16 +153,19 @@ class Points:
                 dither = int(dither * self._slope(value, step, term))
                 dither += self._dither(row, term, rounding_step(term))
             fixed += dither
-        return Known(order, term, fixed, parts, self._shares(row, value, parts))
+        return Known(order, term, fixed, parts, self._shares(row, value, step, parts))
 
-    def _shares(self, row: bytes, cost: float, parts: Parts | None) -> list[int | None]:
+    def _shares(
+        self, row: bytes, cost: float, step: float, parts: Parts | None
+    ) -> list[int | None]:
         if parts is None:
             return [0 if abs(cost) <= ring.LARGEST_VALUE else None] * self._total_count
-        shares: list[int | None] = []
-        for at, (share, step) in enumerate(zip(parts.shares, parts.steps, strict=True)):
-            dither = self._dither(b"total %d " % at + row, share, step) if self._dither else 0
-            shares.append((ring.to_fixed(share) or 0) + dither)
-        return shares
+        dithers = [0] * len(parts.shares)
+        if self._dither and dithers:
+            values, steps = [cost, *parts.shares], [step, *parts.steps]
+            dithers = self._dither.together(row, values, steps)[1:]
+        pairs = zip(parts.shares, dithers, strict=True)
+        return [(ring.to_fixed(share) or 0) + dither for share, dither in pairs]
 
     def _term(self, value: float) -> float:
         party, weights = self._context.party, self._context.study.weights

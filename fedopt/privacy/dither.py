@@ -8,6 +8,8 @@ import hashlib
 import math
 import re
 import struct
+from collections.abc import Sequence
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -83,6 +85,18 @@ class Dither:
         draw = self._keyed.copy()
         draw.update(_VALUE_AND_STEP.pack(value, step) + point)
         return within(step, draw.digest())
+
+    def together(self, point: bytes, values: Sequence[float], steps: Sequence[float]) -> list[int]:
+        """For a cost and then its totals. Two draws on the same digits would partly average out."""
+        first_with: dict[float, int] = {}
+        draws: list[int] = []
+        for at, (value, step) in enumerate(zip(values, steps, strict=True)):
+            first = first_with.setdefault(abs(math.frexp(value)[0]), at)
+            if value and first < at and steps[first]:
+                draws.append(int(draws[first] * Fraction(value) / Fraction(values[first])))
+            else:
+                draws.append(self(b"total %d " % (at - 1) + point if at else point, value, step))
+        return draws
 
 
 def within(step: float, random: bytes) -> int:

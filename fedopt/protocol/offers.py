@@ -1,6 +1,7 @@
 """What each party declares about its noise, and what follows from all the declarations."""
 
 import hashlib
+import itertools
 import math
 import struct
 from collections.abc import Sequence
@@ -11,7 +12,7 @@ from fedopt.privacy.gaussian import Gaussian
 from fedopt.privacy.mechanisms import Additive, Mixed
 from fedopt.protocol.messages import MalformedError
 from fedopt.protocol.rows import split
-from fedopt.study.pattern import has_lone_pair, used_by_fewer
+from fedopt.study.pattern import groups_of_users, has_lone_pair, used_by_fewer
 from fedopt.study.terms import Kind, Study
 from fedopt.support.progress import some_of
 
@@ -122,13 +123,13 @@ def describe_protection(study: Study, offers: Sequence[Offer]) -> list[str]:
     if study.masked and study.uses:
         lines += _describe_pattern(study)
     if study.masked and study.model and study.model.has_sites:
+        more = ", and from chosen points nearly its whole loss" if study.model.ratio else ""
         lines.append(
-            "With site() it also sees each party's slope and curvature along its own intercept: "
-            "in effect its count of rows and the means of its columns."
+            "With site() it also sees each party's slope along its own intercept: in effect its "
+            f"count of rows and the means of its columns{more}."
         )
     if study.totals and not any_with(Noise.GAUSSIAN, offers):
-        whose = "the total" if study.masked else "each party's share"
-        lines.append(f"It sees {whose} of {some_of(study.totals)} there, with no noise.")
+        lines += _describe_totals(study)
     pairs = zip(study.roster, offers, strict=True)
     if recorded := [name for name, offer in pairs if offer.noise == Noise.GAUSSIAN]:
         lines.append(f"Record-level (epsilon, delta) noise protects {', '.join(recorded)}.")
@@ -152,12 +153,24 @@ def describe_awake(study: Study, count: int) -> list[str]:
     return [f"{seen}, each up to a positive scale. {whose}"] if count else []
 
 
+def _describe_totals(study: Study) -> list[str]:
+    whose = "the total" if study.masked else "each party's share"
+    lines = [f"It sees {whose} of {some_of(study.totals)} there, with no noise."]
+    if study.model:
+        lines.append("These can give away the level of the loss, whatever its shift.")
+    elif study.masked:
+        lines.append("A total in which only one party has a share is that party's own.")
+    return lines
+
+
 def _describe_stages(study: Study) -> list[str]:
     lines = []
     if len(study.weights) > 1 or study.kind == Kind.BARGAIN:
         lines.append("Stages weigh the parties differently, so their sums can separate them.")
-    for stage, weights in enumerate(study.weights, 1):
-        *_, (second, _), (first, name) = sorted(zip(weights, study.roster, strict=True))
+    names = list(study.roster)
+    groups = [group for group in groups_of_users(study) if len(group) > 1] if study.weights else []
+    for (stage, weights), group in itertools.product(enumerate(study.weights, 1), groups):
+        *_, (second, _), (first, name) = sorted((weights[at], names[at]) for at in group)
         if first > _DWARFING * second:
             return [*lines, f"Stage {stage} weighs {name} so heavily that it shows nearly alone."]
     return lines

@@ -37,6 +37,12 @@ def used_by_fewer(study: Study, least: int, party: str | None = None) -> list[st
     return [study.variables[at].name for at in indices if 0 < users[at].bit_count() < least]
 
 
+def groups_of_users(study: Study) -> list[list[int]]:
+    """The places on the roster of those who use a variable; each such group once."""
+    places = range(len(study.roster))
+    return [[at for at in places if bits >> at & 1] for bits in dict.fromkeys(_users(study))]
+
+
 def has_lone_pair(study: Study) -> bool:
     """Whether only one party uses both of two variables, though others use each of them."""
     users = _users(study)

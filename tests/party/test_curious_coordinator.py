@@ -95,7 +95,8 @@ def test_new_runs_and_restarts_get_no_more_than_the_budget(tmp_path, privacy, un
     wiring = trio(tmp_path, privacy, records if unit == RHO else lambda x: 1 + x @ x)
     answered = 0
     for _ in range(12):
-        wiring.restart_party("a")
+        for name in wiring.parties:  # A process that has refused a few runs refuses all.
+            wiring.restart_party(name)
         with contextlib.suppress(DeclinedError):
             wiring.restart_coordinator()
             while True:

@@ -15,6 +15,7 @@ import fedopt
 from fedopt.party import ledger as ledger_module
 from fedopt.party import padding
 from fedopt.party.consent import DeclinedError
+from fedopt.party.earlier import settle_last_run
 from fedopt.party.file import PartyFile
 from fedopt.party.ledger import RHO
 from fedopt.party.machine import PartyMachine
@@ -264,3 +265,25 @@ def test_a_gaussian_party_answers_where_f_has_failed(tmp_path):
     public = [0, np.nan, 0, 0]
     told = summed(Wiring(tmp_path, parties).play(public=public, share=0.1), public)
     assert np.isnan(told).tolist() == [False, True, False, False]
+
+
+def test_weights_and_uses_together_cannot_leave_a_party_alone(tmp_path):
+    # Only b shares a's first variable, and only c is heavy enough to hide a.
+    terms = {"kind": Kind.PARETO, "weights": ((1, 1e-300, 1),), "uses": {"c": (1,)}}
+    parties = [fedopt.Party(name, bowl) for name in "abc"]
+    told = Wiring(tmp_path, parties, **terms).machines["a"].protection
+    assert "Stage 1 weighs a so heavily" in " ".join(told)
+    parties[0] = fedopt.Party("a", bowl, policy=fedopt.Policy())
+    with pytest.raises(DeclinedError, match=r"In stage 1 .* sum over 1"):
+        Wiring(tmp_path, parties, **terms)
+
+
+def test_ending_an_older_run_does_not_leave_a_newer_one_a_fresh_limit(tmp_path):
+    wiring = alone(tmp_path, options={"maxfev": 10})
+    first = wiring.nonce
+    assert points_answered(wiring) == 20
+    wiring.restart_coordinator()
+    wiring.restart_coordinator(first)
+    wiring.send("a", wire.Finish(first, 0, bytes(16)))
+    wiring.restart_party("a")
+    assert settle_last_run(wiring.machines["a"]._context, new_run=False)

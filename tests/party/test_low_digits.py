@@ -8,6 +8,7 @@ from wiring import Wiring, summed
 
 import fedopt
 from fedopt.privacy import ring
+from fedopt.protocol.extras import Extras
 from fedopt.study.terms import Kind
 
 UNIT = 2**128
@@ -144,3 +145,16 @@ def test_neither_a_restart_nor_a_new_run_draws_new_dither(tmp_path):
     assert exact_sum(wiring.play(LINE)) == first
     wiring.restart_coordinator()
     assert exact_sum(wiring.play(LINE)) == first
+
+
+@pytest.mark.parametrize("times", [1, 2])
+def test_a_total_that_repeats_the_cost_is_no_second_sample_of_it(tmp_path, times):
+    def large(x):
+        cost = 1e6 + math.exp(x[0])
+        return fedopt.Outcome(cost, totals={"squares": times * cost})
+
+    wiring = pair(tmp_path, large, tallies=("squares",))
+    query = wiring.query(LINE, extras=Extras(totals=range(1)).encode())
+    sums = exact_sum({name: wiring.send(name, query).lanes for name in wiring.parties})
+    means = [(a + b // times) // 2 for a, b in zip(sums, sums[len(LINE) :], strict=False)]
+    assert showing(means, [small(x) / 2 for x in LINE], 2**-33) < 0.25

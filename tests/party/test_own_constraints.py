@@ -276,3 +276,14 @@ def test_own_constraints_are_refused_where_they_have_no_meaning(settings, where)
 def test_an_outcome_takes_only_numbers(parts):
     with pytest.raises(fedopt.ObjectiveError, match=f"Outcome's {next(iter(parts))}"):
         Outcome(**{"cost": 0} | parts)
+
+
+def test_a_stored_share_is_never_reused_under_another_totals_name(tmp_path):
+    def plant(x):  # The two agree at the last point, which is the one that confirms the others.
+        return Outcome(x @ x, totals={"wages": max(x[0], 1), "co2": 1})
+
+    for seed, name in enumerate(("wages", "co2")):
+        federation = trio(plant, totals={name: (None, 9)}, folder=tmp_path, seed=seed)
+        _, [told] = play(federation, BEYOND)
+        (tmp_path / "journal.sqlite").unlink()
+    assert told.levels.tolist() == [[1, 1, 1]]
