@@ -25,10 +25,10 @@ from fedopt.support.arrays import Floats
 
 _MOST_PASSES = 10
 # Noise is met by longer steps while they stay below this share of the variables' sizes.
-_FAINT_NOISE = 1e-3
-# So is noise below this share of the gain. A federation's values do not show their own rounding.
+_FAINT_NOISE = 2e-3
+# Below this share of the gain it may be the last bit, which a federation's values do not show.
 _ROUNDING = 1e-11
-_WIDE_OPEN = 0.01
+_WIDE_OPEN = 0.01  # An accuracy, as a share of a variable's size.
 
 
 class Check:
@@ -95,6 +95,9 @@ class Check:
             return (yield from self._conclude(cross, Reason.MINIMUM, np.zeros(len(self._x))))
         model = LocalQuadratic(pool, cross, aim)
         fit = yield from complete(model, self._known, is_wary=cross.is_uneven(aim))
+        is_all_long = aim.spans(cross.steps).min() > 10 * aim.spans(self._reach)
+        if pool.noise and is_all_long and fit.bias > 0.05:  # The noise was not so faint after all.
+            return (yield from self._smooth(cross.steps * math.sqrt(ROUGH_SIGNAL / signal)))
         if fit.order < KINKED or (fit.bias > 0.05 and self._passes > 4):
             return (yield from self._diagnose(steps, cross, fit.miss))
         self._shape = model.shape(cross)
@@ -223,8 +226,12 @@ class Check:
         reach = aim.sizes * np.median(self._reach / aim.sizes)
         steps = principal_steps(self._x, Shape(self._shape.axes), aim, reach)
         cross = yield from measure_cross(self._pool, self._x, steps, aim, ROUGH_SIGNAL)
-        is_rounding = self._pool.noise < _ROUNDING * self._pool.gain
-        if is_rounding or np.median(aim.spans(cross.steps)) < _FAINT_NOISE:
+        spans = aim.spans(cross.steps)[~cross.level]
+        if self._pool.noise < _ROUNDING * self._pool.gain:
+            is_faint = not len(spans) or spans.min() < 0.1 * _FAINT_NOISE
+        else:
+            is_faint = len(spans) > 0 and spans.max() < _FAINT_NOISE
+        if is_faint:
             self._shape = Shape(cross.steps.T)
             return None
         return (yield from self._smooth(cross.steps))

@@ -13,9 +13,12 @@ def starts(size, count=5):
     return np.random.default_rng(size).uniform(-2, 0, (count, size))
 
 
-def test_the_demo_ends_within_12_rounds():
+def test_the_demos_plants_end_within_12_rounds():
     def cost(x):
-        return sum(plant.cost(x) for plant in demo.PLANTS.values())
+        outputs = [demo.DEMAND - x.sum(), *x]
+        return sum(
+            plant.cost([own]) for plant, own in zip(demo.PLANTS.values(), outputs, strict=True)
+        )
 
     result = minimize(cost, [250, 125], [(100, 400), (50, 200)])
     assert result.rounds <= 12

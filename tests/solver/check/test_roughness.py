@@ -65,6 +65,12 @@ def test_kept_points_may_have_new_noise_in_each_round():
     assert bowl(result.x) < 0.01
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_noise_that_is_tiny_beside_the_gain_is_still_noise(seed):
+    result = minimize(noisy(rosenbrock, 0.01, seed), [-300, 300], maxfev=5000)
+    assert not result.success or rosenbrock(result.x) < 0.1
+
+
 def test_noise_against_bounds():
     seen, fun = [], noisy(bowl, 0.01)
     result = minimize(
