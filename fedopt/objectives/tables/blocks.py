@@ -1,4 +1,4 @@
-"""Some hundred rows of a table, whose plain numbers are converted all at once."""
+"""A few thousand rows of a table, whose plain numbers are converted all at once."""
 
 import re
 from abc import ABC, abstractmethod
@@ -15,7 +15,7 @@ from fedopt.support.arrays import Floats
 Row: TypeAlias = tuple[int, list[Cell]]
 """A row's number, as an editor or a spreadsheet shows it, and its cells."""
 
-ROWS_PER_BLOCK = 1024
+ROWS_PER_BLOCK = 2048
 
 
 class Block(ABC):
@@ -112,14 +112,15 @@ class Lines(Block):
         return super()._convert(positions, marks)
 
     def _spelt_for_numpy(self, marks: str) -> Iterator[list[str]]:
-        """With decimal points; and if that is not enough, with nan for the usual gaps."""
+        """With decimal points, and nan for NA; if that is not enough, for empty cells too."""
         text, gap = self.text, self._separator
         if "," in marks and gap == ",":
             return
         if "," in marks:
             text = (text if "." in marks else text.replace(".", "!")).replace(",", ".")
+        if "N" in text or "?" in text:
+            text = text.replace("NA", "nan").replace("?", "nan")
         yield self._lines if text is self.text else text.split("\n")
-        yield (text := text.replace("NA", "nan").replace("?", "nan")).split("\n")
         text = f"\n{text}\n"
         for before, after in ((gap, gap), (gap, gap), (gap, "\n"), ("\n", gap)):
             text = text.replace(before + after, f"{before}nan{after}")

@@ -91,5 +91,5 @@ def fingerprint_of(settings: object, arrays: Sequence[Floats | None]) -> str:
     for array in arrays:
         if array is not None:
             digest.update(repr(array.shape).encode())
-            digest.update(np.ascontiguousarray(array, dtype="<f8").tobytes())
+            digest.update(np.ascontiguousarray(array, dtype="<f8").ravel().data)
     return digest.hexdigest()

@@ -99,7 +99,7 @@ class Records:
     ) -> Floats:
         """The rows' numbers, then each column's values; of the rows that can be read."""
         table = np.empty((1 + len(readers), len(block.rows)))
-        table[0] = block.rows
+        table[0] = np.fromiter(block.rows, float, len(block.rows))
         for values, reader in zip(table[1:], readers, strict=True):
             name, position = reader.column.name, self._layout.positions[reader.column.name]
             values[:] = reader.read(
