@@ -29,8 +29,8 @@ _LEARNT = """\
 Learnt: the total cost at each point, less a constant. Each plant costs a + bP + cP^2 at an output P
 that everyone sees, so the total gives away each plant's b and c:"""
 _NOT_LEARNT = """\
-Not learnt: any one plant's answers, or its fixed cost a. Masks hide a party only as far as the
-sum cannot be taken apart."""
+Not learnt: any one plant's fixed cost a. Masks hide a party only as far as the sum cannot be
+taken apart."""
 
 
 class Plant(NamedTuple):
