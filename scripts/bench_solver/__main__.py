@@ -12,7 +12,9 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Before NumPy loads; fair t
 
 import constrained
 import counts
+import endings
 import paper
+import rough
 import solvers
 import speed
 
@@ -23,6 +25,9 @@ EXPERIMENTS = {
     "hospitals": counts.hospitals,
     "batches": counts.batches,
     "constraints": constrained.counts,
+    "traps": endings.false_successes,
+    "ftol": endings.ftol,
+    "rough": rough.rough,
     "table6": paper.table6,
     "noise": paper.noisy_profiles,
     "arglina": paper.arglina,
