@@ -6,6 +6,7 @@ from fedopt.solver.constrained.fit import Fit
 from fedopt.solver.constrained.polish import Polish, WayDown
 from fedopt.solver.constrained.prices import measure_prices
 from fedopt.solver.constrained.survey import FINE, TRUSTED, Survey, survey
+from fedopt.solver.interface import Status
 from fedopt.solver.parts.driver import Rounds
 from fedopt.solver.parts.verdict import Reason, Verdict
 from fedopt.support.arrays import Floats, Indices
@@ -33,37 +34,54 @@ class Check:
         """None if it cannot tell, and the search has finer steps left to take."""
         found = yield from self._survey(fit, self.width(fit))
         is_far = fit.violation() > TRUSTED * self.width(fit)
+        if found and found.is_smooth and (end := (yield from self._end_at_once(fit, found))):
+            return end
         if found is None or not (found.is_sound or is_far):
-            if not is_last:
-                return None
-            other = yield from self._at_other_widths(fit, found)
+            other = (yield from self._at_other_widths(fit, found)) if is_last else None
             if not isinstance(other, Survey):
                 return other
             found = other
+        if fit.is_singular or len(found.models) < len(fit.models):  # A constraint woke since.
+            return None
+        end = yield from self._judge(fit, found)
+        is_doubt = isinstance(end, Verdict) and end.status is not Status.CONVERGED
+        return None if is_doubt and not (is_last or is_far) else end
+
+    def _end_at_once(self, fit: Fit, found: Survey) -> Rounds[Verdict | WayDown | None]:
+        """By `ftol`; or where costs repeat, not for want of digits, but as the face is level."""
+        if not (found.repeats or fit.enough()):
+            return None
         polish = Polish(fit, found)
-        if found.is_sound and polish.has_little_left():
+        if found.repeats:
+            if way := (yield from polish.look_far()):
+                return way
+            if len(polish.flat) and polish.is_feasible(tightly=True) and polish.is_stationary():
+                return (yield from self._success(fit, found, polish, Reason.NOT_UNIQUE))
+        elif polish.has_little_left():
             yield from polish.restore()
             if polish.is_feasible():
                 return (yield from self._success(fit, found, polish, Reason.LITTLE_LEFT))
-        if len(found.models) < len(fit.models):  # A constraint woke.
-            return None
+        return None
+
+    def _judge(self, fit: Fit, found: Survey) -> Rounds[Verdict | WayDown]:
+        polish = Polish(fit, found)
         if way := (yield from polish.descend()):
             return way
         if not polish.is_feasible():
-            if not (is_last or is_far):
-                return None
             reason = Reason.UNMET if polish.could_be_feasible() else Reason.INFEASIBLE
             return Verdict.of_doubt(reason, polish.x, np.arange(0))
         if way := (yield from polish.look_far()):
             return way
-        if not (found._replace(repeats=False).is_sound and polish.is_stationary()):
-            doubt = Verdict.of_doubt(Reason.NOT_SMOOTH, polish.x, _moved_by(fit, found.axes))
-            return doubt if is_last else None
+        if not (found.is_smooth and polish.is_stationary()):
+            reason = Reason.NO_SLOPE if found.lacks_slope else Reason.NOT_SMOOTH
+            return Verdict.of_doubt(reason, polish.x, _moved_by(fit, found.axes))
         reason = Reason.WITHIN_ROUGHNESS if self.is_rough else Reason.MINIMUM
         reason = Reason.NOT_UNIQUE if len(polish.flat) else reason
         return (yield from self._success(fit, found, polish, reason))
 
     def _success(self, fit: Fit, found: Survey, polish: Polish, reason: Reason) -> Rounds[Verdict]:
+        if (yield from polish.has_run_off()):
+            return Verdict.of_doubt(Reason.RUNS_OFF, polish.x, _moved_by(fit, polish.flat))
         self.prices = yield from measure_prices(fit, polish.problem, polish.x, found.width)
         return Verdict(reason, polish.x, polish.accuracy(), _moved_by(fit, polish.flat))
 
@@ -87,7 +105,7 @@ class Check:
             before, found = found, (yield from self._survey(fit, width))
             if found and found.is_sound:
                 return found
-            if found and before and found.error > before.error / 30:
+            if found and before and found.error > max(before.error / 30, found.rounding):
                 break
         found = first or found
         if found is None:
@@ -101,8 +119,7 @@ class Check:
                 rises[~fit.space.holds(wider.points)] = np.inf
                 if not wider.is_sound and rises.min() < -10 * noise:
                     return WayDown(wider.points[rises.argmin()], wider.models)
-        is_stale = len(found.models) < len(fit.models)
-        return None if is_stale or fit.is_singular else found
+        return found
 
 
 def _moved_by(fit: Fit, axes: Floats) -> Indices:

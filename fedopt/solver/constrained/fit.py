@@ -57,6 +57,7 @@ class Fit:
         full, ranks = (size + 1) * (size + 2) // 2, np.arange(len(first.points))
         laid = FirstSet(first.points, ranks.astype(float), ranks, first.axes)
         self.kept = KeptPoints(laid, self.frame, min(options.max_npt, full))
+        self.origin = options.x0[options.free]
         self.models: list[QuadraticModel] = []
         self.merit: Merit
         self.is_singular = False
@@ -71,6 +72,8 @@ class Fit:
 
     @property
     def fewest_points(self) -> int:
+        if self._options.first_npt == self._options.max_npt:  # The user fixed it.
+            return self._options.max_npt
         return math.ceil(1.7 * len(self.frame.inverse)) + 1 + self._predictions // GROWTH
 
     def at_centre(self) -> Floats:

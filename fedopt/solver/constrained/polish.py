@@ -37,6 +37,7 @@ class Polish:
             fit.merit = fit.merit._replace(multipliers=multipliers, penalty=0.0, mark=math.inf)
         self.left = np.zeros(len(found.problem.gradient))  # The step that the models still want.
         self.flat = found.axes[:0]  # Directions in which far points proved as low as x.
+        self._plan(TRUSTED * found.width)  # It sets the penalty.
 
     def descend(self) -> Rounds[WayDown | None]:
         """Takes the models' steps. One that gains, well beyond the stencil, is a way down."""
@@ -104,6 +105,22 @@ class Polish:
         if np.any(rises[1:] < 100 * self._noise()):
             self.flat = flat
         return None
+
+    def has_run_off(self) -> Rounds[bool]:
+        """Whether x has come far down a slope that levels out, with no limit ahead."""
+        fit, sizes = self._fit, self._fit.sizes()
+        moves = self.flat.dot(fit.frame.axes.T) / sizes
+        back = ((fit.origin - self.x) / sizes).dot(np.linalg.pinv(moves)).dot(self.flat)
+        limits = fit.space.limits(self.x, fit.frame.axes)
+        length = np.linalg.norm(back)
+        ahead = np.linalg.norm(nearest_within(-10 * back, limits))
+        if length < 0.3 * fit.span() or ahead < 9 * length:
+            return False
+        point = fit.frame.move(self.x, nearest_within(back, limits))
+        if not self._may_try(point):
+            return False
+        table = yield from fit.measure(np.array([self.x, point]))
+        return bool(table[0, 1] - table[0, 0] > 1e6 * self._found.rounding)
 
     def is_feasible(self, *, tightly: bool = False) -> bool:
         """Whether a move by 1e-7 of x's size would mend every row; tightly, by 1e-12."""

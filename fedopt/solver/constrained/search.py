@@ -76,7 +76,7 @@ class Search:
 
     def _has_run_away(self) -> bool:
         options, x = self._options, self.fit.centre
-        moves = x - options.x0[options.free]
+        moves = x - self.fit.origin
         is_open = np.isinf(np.where(moves > 0, options.upper, options.lower))
         reach = RUNAWAY * np.maximum(options.first_steps, options.rhobeg)
         return bool(np.any(is_open & (np.abs(moves) > reach)))

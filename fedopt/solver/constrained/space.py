@@ -79,7 +79,15 @@ class Space:
 
     def _limits(self, x: Floats, axes: Floats, wanted: Mask) -> Region:
         below, above = self._sides[:, wanted] - self._rows[wanted].dot(x)
-        return Region.of_rows(self._rows[wanted].dot(axes), below.clip(max=0), above.clip(min=0))
+        moves = self._rows[wanted].dot(axes)
+        # Opposite inequalities may leave no room, so that the axes run along both.
+        terms = np.abs(self._rows[wanted]).dot(np.abs(axes))
+        moves[
+            (np.abs(moves) <= 1e-3 * _CONSTANT * terms.max(axis=1, initial=0.0)[:, None]).all(
+                axis=1
+            )
+        ] = 0.0
+        return Region.of_rows(moves, below.clip(max=0), above.clip(min=0))
 
 
 class PlaneFrame(Frame):

@@ -36,10 +36,15 @@ class Survey(NamedTuple):
     error: float  # Of the Lagrangian, at two points that the models were not fitted to.
     rounding: float  # An error this small says nothing.
     repeats: bool  # Whether such a point has another's cost, as values with few digits do.
+    lacks_slope: bool  # Whether a row binds whose curvature swamps its slope, even this near.
+
+    @property
+    def is_smooth(self) -> bool:
+        return self.error <= _MISS * self.weakest + self.rounding and not self.lacks_slope
 
     @property
     def is_sound(self) -> bool:
-        return self.error <= _MISS * self.weakest + self.rounding and not self.repeats
+        return self.is_smooth and not self.repeats
 
 
 def survey(
@@ -122,4 +127,8 @@ def _judged(
     weakest = 0.5 * np.abs(bends).min() * width**2 if len(face) else slope * np.linalg.norm(tests)
     rounding = 1e-14 + 1e-12 * (slope + np.abs(bends).max(initial=0.0) * span) * span
     repeats = fit.readout.unit > 0 and bool(np.isin(table[0, -2:], table[0, :-2]).any())
-    return Survey(points, width, models, problem, bends, axes, weakest, error, rounding, repeats)
+    swamped = TRUSTED * min(width, FINE * span) * np.linalg.norm(problem.curvatures, axis=(1, 2))
+    is_swamped = np.linalg.norm(problem.jacobian, axis=1) < swamped
+    lacks_slope = bool(np.any(is_swamped & (np.abs(held.modelled) * swamped > 1e-3 * slope)))
+    doubts = weakest, error, rounding, repeats, lacks_slope
+    return Survey(points, width, models, problem, bends, axes, *doubts)

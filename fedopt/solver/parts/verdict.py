@@ -62,6 +62,11 @@ class Reason(Enum):
         "Stalled: x is feasible, but may not be a minimum. The cost or a constraint has noise or a "
         "kink that hides the way along {}. Compute it more precisely, or smooth it.",
     )
+    NO_SLOPE = (
+        Status.STALLED,
+        "Stalled: x is feasible, but may not be a minimum. A constraint that binds has no slope "
+        "there, like g(x)**2 = 0 or max(0, g(x)) <= 0. State g(x) itself.",
+    )
     UNMET = (
         Status.STALLED,
         "Stalled: x all but satisfies the constraints, and no step brings it nearer. Compute them "

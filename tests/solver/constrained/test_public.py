@@ -148,6 +148,28 @@ def test_saddles_on_the_constraints_are_left():
     assert box.fun == pytest.approx(-1)
 
 
+@pytest.mark.parametrize("form", [lambda g: max(g, 0), lambda g: g * g])
+def test_a_constraint_without_slope_gives_the_minimum_or_no_success(form):
+    level = NonlinearConstraint(lambda x: form(x @ x - 2), -np.inf, 0)
+    result = fedopt.minimize(lambda x: np.square(x - 2).sum(), [0, 0], constraints=level)
+    assert not result.success or result.fun == pytest.approx(2, abs=1e-5)
+
+
+def test_a_level_face_is_a_minimum_but_a_plateau_is_not():
+    edge = fedopt.minimize(np.sum, [1, 1], [(0, 1)] * 2, constraints=LinearConstraint([1, 1], 1))
+    assert edge.success and edge.fun == pytest.approx(1) and "not unique" in edge.message
+    row = LinearConstraint([0, 1], 0.5)
+    plateau = fedopt.minimize(lambda x: np.exp(-x[0]) + x[1] ** 2, [0, 1], constraints=row)
+    assert plateau.status == Status.STALLED and "x[0] runs off" in plateau.message
+
+
+def test_opposite_rows_that_are_kept_feasible_leave_a_plane():
+    rows = LinearConstraint([[1, 1, 0], [-1, -1, 0]], ub=[1, -1], keep_feasible=True)
+    result = fedopt.minimize(lambda x: np.square(x - 2).sum(), [0, 0, 0], constraints=rows)
+    assert result.success
+    assert result.x == pytest.approx([0.5, 0.5, 2], abs=1e-6)
+
+
 def test_a_kink_gives_the_minimum_or_no_success():
     def cost(x):
         return 5 * abs(x[0] - x[1] ** 2) + np.square(x - [0, 1, 2]).sum()
