@@ -70,19 +70,25 @@ class PrivateFit(Solver):
         if "doubtful" in result:
             covariance = back @ result.covariance @ back.T
             is_lost = np.diag(back @ result.pop("doubtful") @ back.T) > 0.5 * np.diag(covariance)
-            is_lost |= self._repeats
-            covariance[is_lost] = covariance[:, is_lost] = np.nan
+            covariance[self._repeats] = covariance[:, self._repeats] = np.nan
             errors = np.sqrt(np.diag(covariance))
             result.update(covariance=covariance, standard_errors=errors)
-            if names := [self._model.coefficients[i].name for i in np.flatnonzero(is_lost)]:
+            if names := self._names(is_lost & ~self._repeats):
                 result.message += (
-                    f" The noise hides how well the data determine {some_of(names)}: a rare "
-                    "level, a wide range or a term that repeats others. Do not use those estimates."
+                    f" The noise hides how well the data determine {names}, so those intervals are "
+                    "rough. Look for a rare level, a wide range or a term that repeats others."
                 )
+        if names := self._names(self._repeats):
+            result.undetermined = np.flatnonzero(self._repeats).tolist()
+            result.message += f" The data do not determine {names}: collinear terms."
         if self._is_too_large:
             result.message += f" Intervals need a model of at most {MOST_VARIABLES} coefficients."
-        table = coefficient_table(self._model, result.x, errors)
+        table = coefficient_table(self._model, np.where(self._repeats, np.nan, result.x), errors)
         return OptimizeResult(result, rows=None, table=table)
+
+    def _names(self, chosen: Mask) -> str:
+        names = [self._model.coefficients[index].name for index in np.flatnonzero(chosen)]
+        return some_of(names) if names else ""
 
 
 def _whitened(features: Floats) -> tuple[Floats, Floats, Mask]:

@@ -21,7 +21,7 @@ from fedopt.support.limits import MAX_POINTS_PER_ROUND
 MOST_VARIABLES = math.isqrt((MAX_POINTS_PER_ROUND - LANES) // 2)
 
 # Shares of the budget, in their order. The last slope takes what is left.
-_LEVEL, _FIRST_BEND, _APPROACH, _BEND = 0.004, 0.04, 0.02, 0.22
+_LEVEL, _FIRST_BEND, _APPROACH, _BEND = 0.004, 0.05, 0.02, 0.24
 _LAST_SLOPES = (0.06, 0.1, 0.16, 1.0)
 # Over a step, the curvature changes by about this share.
 _DRIFT = 0.1
@@ -57,7 +57,7 @@ FAMILIES = {
 
 
 class PrivateNewton(Driver[Status]):
-    """Its result has a `covariance` of sampling and noise together, with NaN where it is unknown.
+    """Its result has a `covariance` of sampling and noise together; NaN unless it converges.
 
     Args:
         rows: imagined rows of the design, whose second moments are the identity.
@@ -205,8 +205,8 @@ class PrivateNewton(Driver[Status]):
         inverse, back = bend.inverse, np.linalg.inv(bend.axes)
         # The Hessian's own noise acts on the last step, and on the variances themselves.
         noise = pooled.covariance + _missed(bend, self._x - pooled.x)
-        likely = np.maximum(bend.values, 1.5 * bend.noise)
-        factors = np.maximum(bend.held / likely, 1) * np.sqrt(1 + 5 * (bend.noise / likely) ** 2)
+        likely = np.maximum(bend.values, 1.8 * bend.noise)
+        factors = np.maximum(bend.held / likely, 1) * np.sqrt(1 + 3.5 * (bend.noise / likely) ** 2)
         widened = bend.axes.T * factors @ back.T
         covariance = self._variance() * inverse + inverse @ noise @ inverse
         covariance = widened @ covariance @ widened.T

@@ -18,6 +18,7 @@ from fedopt.support.arrays import Floats
 # How far a point may move a typical predictor, before a loss that is not quadratic shows it.
 _MOST_FOR_SLOPE, _MOST_FOR_CURVATURE = 0.12, 0.7
 _MOST_PAIRS = 100
+_WHITENING = 0.6
 
 
 class FailedError(Exception):
@@ -80,12 +81,13 @@ class Prober:
         """Shapes later rounds by the real rows' second moments.
 
         Fully whitened, rare rows would be long and get clipped. Not whitened, the directions that
-        only they determine would drown in noise. Halfway, the sum of the variances is least.
+        only they determine would drown in noise. About halfway, the sum of the variances is least.
         """
         values, vectors = np.linalg.eigh(moments)
-        roots = np.sqrt(np.maximum(values, 1e-4 * values[-1]))
+        values = np.maximum(values, 1e-4 * values[-1])
+        roots = values**_WHITENING
         self._frame: Floats = (vectors / np.sqrt(roots * np.sum(1 / roots))).T
-        self._typical_length = math.sqrt(np.sum(roots) / np.sum(1 / roots))
+        self._typical_length = math.sqrt(np.sum(values / roots) / np.sum(1 / roots))
 
     def slope_variance(self, inverse: Floats, residual: float, share: float) -> float:
         """The trace of `inverse` times the covariance of such a round's slope."""
