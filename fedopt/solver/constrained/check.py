@@ -33,6 +33,8 @@ class Check:
     def run(self, fit: Fit, *, is_last: bool) -> Rounds[Verdict | WayDown | None]:
         """None if it cannot tell, and the search has finer steps left to take."""
         found = yield from self._survey(fit, self.width(fit))
+        if found and len(found.unbent) and fit.widen_narrow_axes():
+            found = yield from self._survey(fit, self.width(fit))
         is_far = fit.violation() > TRUSTED * self.width(fit)
         if found and found.is_smooth and (end := (yield from self._end_at_once(fit, found))):
             return end

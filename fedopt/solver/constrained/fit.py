@@ -106,9 +106,13 @@ class Fit:
         """The length of the last steps."""
         return float((self._options.tolerances(self.centre) / self.frame.extents()).min())
 
+    def gain(self) -> float:
+        """How far the cost has moved. From an infeasible start, it may have risen."""
+        return float(abs(self.readout.first_cost - self.at_centre()[0]))
+
     def enough(self) -> float:
         """What may be left to gain, by `ftol`."""
-        return 0.3 * self._options.ftol * float(abs(self.readout.first_cost - self.at_centre()[0]))
+        return 0.3 * self._options.ftol * self.gain()
 
     def measure(self, points: Floats) -> Rounds[Floats]:
         """Evaluates points beside the kept, and models any row that appears."""
@@ -226,6 +230,17 @@ class Fit:
         finest = RESOLUTION / radii.rho * np.abs(self.centre) + 1e-10 * frame.extents()
         self._follow(frame.widen_to(finest))
         self.kept.rebuild()
+
+    def widen_narrow_axes(self) -> bool:
+        """Beside a level direction, the other axes can shrink until no curvature shows."""
+        least = 0.01 * self.sizes() / self.span()
+        if np.linalg.norm(self.frame.inverse * least, 2) < 3:
+            return False
+        for model in self.models:
+            model.shift_base(self.kept.best_offset)
+        self._follow(self.frame.widen_to(least))
+        self.kept.rebuild()
+        return True
 
     def _learn_scaling(self, problem: LocalProblem, radii: Radii) -> None:
         """Reshapes the frame so that the Lagrangian's Hessian is nearer to the identity."""

@@ -90,8 +90,7 @@ class Polish:
 
     def look_far(self) -> Rounds[WayDown | None]:
         """Where the face shows no curvature, terms of a higher order may still lead down."""
-        fit, found = self._fit, self._found
-        flat = found.axes[0.5 * found.bends * found.width**2 < 100 * found.rounding]
+        fit, flat = self._fit, self._found.unbent
         if not len(flat):
             return None
         limits = fit.space.limits(self.x, fit.frame.axes)
@@ -120,7 +119,7 @@ class Polish:
         if not self._may_try(point):
             return False
         table = yield from fit.measure(np.array([self.x, point]))
-        return bool(table[0, 1] - table[0, 0] > 1e6 * self._found.rounding)
+        return bool(table[0, 1] - table[0, 0] > 1e-3 * fit.gain() + 100 * self._noise())
 
     def is_feasible(self, *, tightly: bool = False) -> bool:
         """Whether a move by 1e-7 of x's size would mend every row; tightly, by 1e-12."""

@@ -39,6 +39,12 @@ class Survey(NamedTuple):
     lacks_slope: bool  # Whether a row binds whose curvature swamps its slope, even this near.
 
     @property
+    def unbent(self) -> Floats:
+        """The axes along which no curvature shows."""
+        axes: Floats = self.axes[0.5 * self.bends * self.width**2 < 100 * self.rounding]
+        return axes
+
+    @property
     def is_smooth(self) -> bool:
         return self.error <= _MISS * self.weakest + self.rounding and not self.lacks_slope
 
@@ -124,7 +130,8 @@ def _judged(
     predicted = [np.append(table[0, 0] + problem.rise(test), problem.rows(test)) for test in tests]
     error = np.abs(table[:, -2:].T - predicted).dot(np.append(1.0, np.abs(held.modelled))).max()
     slope = float(np.linalg.norm(problem.gradient))
-    weakest = 0.5 * np.abs(bends).min() * width**2 if len(face) else slope * np.linalg.norm(tests)
+    steepest = slope * np.linalg.norm(tests)
+    weakest = 0.5 * np.abs(bends).min() * width**2 if len(face) else 0.1 * steepest
     rounding = 1e-14 + 1e-12 * (slope + np.abs(bends).max(initial=0.0) * span) * span
     repeats = fit.readout.unit > 0 and bool(np.isin(table[0, -2:], table[0, :-2]).any())
     swamped = TRUSTED * min(width, FINE * span) * np.linalg.norm(problem.curvatures, axis=(1, 2))
