@@ -36,7 +36,7 @@ def complete(model: LocalQuadratic, known: Floats, *, is_wary: bool) -> Rounds[F
         will_do = error < limit and _will_do(model, error, pairs)
     if will_do:
         return Fit(_share(error, model))
-    if size > MOST_PAIRED or pairs > 30:
+    if size > MOST_PAIRED or (pairs > 20 and error > 0.3 * size):
         order, miss = yield from model.worst_miss()
         if order < KINKED or order > FLAT + 1:
             return Fit(math.inf, error / size, order, miss)

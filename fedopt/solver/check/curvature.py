@@ -16,6 +16,7 @@ from fedopt.support.arrays import Floats, Indices
 # With more curved axes than this, a few products with the Hessian stand in for all its pairs.
 MOST_PAIRED = 24
 _PRODUCTS = 6
+_SLOPE_STEP = 0.02  # Short, so that an error of the curvature does not bend the slopes.
 FARTHEST_STEP = 1e4
 
 
@@ -39,7 +40,7 @@ class LocalQuadratic:
         self.gradient: Floats = weights * slopes / self.unit
         self.hessian: Floats = np.diag(np.where(pressed, 0.0, bends / sizes))
         self._shares = np.where(pressed, np.minimum(1 / np.abs(self.gradient), 1.0), 1.0)
-        self._error = 0.0
+        self._error, self._floor = 0.0, max(pool.floor, 1e-3 * cross.floor)
         self._tests = np.zeros((0, len(slopes)))
 
     def predict(self, offsets: Floats) -> Floats:
@@ -90,6 +91,19 @@ class LocalQuadratic:
         hessian = np.eye(len(cross.steps))
         hessian[np.ix_(self.curved, self.curved)] = self.hessian[np.ix_(self.curved, self.curved)]
         return Shape(np.concatenate((self.steps, level)).T, hessian)
+
+    def move_to(self, x: Floats) -> Rounds[bool]:
+        """Keeps the curvature, and measures the slopes at a member. False if that is too rough."""
+        steps = _SLOPE_STEP * self.steps
+        is_cramped = self._is_one_sided.any() or self._aim.room(x, steps).min() < 1
+        if is_cramped or self.unit < 1e6 * self._floor:
+            return False
+        rises = yield from self._pool.rises(x, self._aim.ends(x, steps))
+        if np.isnan(rises).any():
+            return False
+        self.x = x
+        self.gradient = rises / self.unit / _SLOPE_STEP - self.hessian.diagonal() * _SLOPE_STEP / 2
+        return True
 
     def test(self, count: int) -> Rounds[float]:
         """Adds points that move every axis. Returns the Hessian's error, as a Frobenius norm."""

@@ -12,6 +12,7 @@ from fedopt.support.arrays import Floats
 
 _DISTANCES = (1.07, 4.3, 23.0)  # In the variables' sizes.
 _MIXTURES = 4
+_MOST_KEPT = 100
 _HALVINGS = 9
 _HIGHEST_POWER = 4.5  # Of the distance, that a hinge rises by.
 _FAR_OUT = 1e3  # Times the start: a variable that is level there has run off.
@@ -95,7 +96,8 @@ class _Flats:
 
     def extent(self, way: Floats, distances: tuple[float, ...]) -> Rounds[float]:
         """How far the objective stays level; infinity if it does as far as it can be followed."""
-        self._pool.keep(self._pool.is_among(self._x[None]))
+        if len(self._pool.points) > _MOST_KEPT:
+            self._pool.keep(self._pool.is_among(self._x[None]))
         room, near = 0.99 * self._aim.room(self._x, way[None])[0], 0.0
         # What the run has come down from may be narrow, and lie between the distances.
         back = np.linalg.lstsq((way / self._aim.sizes)[:, None], self._to_origin, rcond=None)[0]

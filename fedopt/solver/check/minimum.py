@@ -14,7 +14,7 @@ from fedopt.solver.check.completion import FLAT, KINKED, TRUSTED, Fit, complete
 from fedopt.solver.check.curvature import MOST_PAIRED, LocalQuadratic, order_of_rise
 from fedopt.solver.check.flats import follow_flats
 from fedopt.solver.check.kinks import follow_kink
-from fedopt.solver.check.newton import Trial, crosses_a_kink, search_line, try_lowest_point
+from fedopt.solver.check.newton import Trial, crosses_a_kink, polish, search_line, try_lowest_point
 from fedopt.solver.check.roughness import measure_roughness
 from fedopt.solver.check.smoothing import ROUGH_SIGNAL, Smoothing
 from fedopt.solver.check.valleys import follow_valley
@@ -106,6 +106,8 @@ class Check:
     def _step(self, model: LocalQuadratic, cross: Cross, fit: Fit) -> Rounds[Finding | None]:
         pool, aim = self._pool, self._aim
         trial = yield from try_lowest_point(pool, model)
+        if fit.error < TRUSTED and trial.is_inside and not cross.level.any():
+            trial = yield from polish(pool, model, fit, trial)
         self._x, is_trusted = trial.x, fit.error < TRUSTED and trial.is_inside
         if is_trusted and model.is_negligible(trial.step, trial.share_left(fit)):
             is_biased = (fit.bias * model.spread() > 10 * aim.tolerances).any()
@@ -193,6 +195,13 @@ class Check:
     def _diagnose(self, steps: Floats, cross: Cross, miss: float) -> Rounds[Finding | None]:
         """It is not smooth over these steps: it is noisy, or has finer detail, or a kink."""
         pool, matters = self._pool, 0.03 * miss
+        spans = self._aim.spans(cross.steps)
+        is_long = spans > _WIDE_OPEN
+        if pool.noise and self._passes and is_long.any() and self._is_rounding(spans):
+            # Far along a level axis, terms cancel and the rounding grows.
+            floor = max(cross.floor, np.abs(cross.rises[:, is_long]).min(axis=0).max())
+            cross = cross._replace(level=cross.level | is_long, floor=floor)
+            return (yield from self._conclude(cross, Reason.MINIMUM, np.zeros(len(self._x))))
         if pool.noise > 0.1 * matters:
             return (yield from self._smooth(cross.steps / 10))
         if not self._doubts:
@@ -227,14 +236,16 @@ class Check:
         steps = principal_steps(self._x, Shape(self._shape.axes), aim, reach)
         cross = yield from measure_cross(self._pool, self._x, steps, aim, ROUGH_SIGNAL)
         spans = aim.spans(cross.steps)[~cross.level]
-        if self._pool.noise < _ROUNDING * self._pool.gain:
-            is_faint = not len(spans) or spans.min() < 0.1 * _FAINT_NOISE
-        else:
-            is_faint = len(spans) > 0 and spans.max() < _FAINT_NOISE
-        if is_faint:
+        if self._is_rounding(spans) or (len(spans) and spans.max() < _FAINT_NOISE):
             self._shape = Shape(cross.steps.T)
             return None
         return (yield from self._smooth(cross.steps))
+
+    def _is_rounding(self, spans: Floats) -> bool:
+        """Whether the noise is only the last bits. `spans` are of axes that rise above it."""
+        is_tiny = self._pool.noise < _ROUNDING * self._pool.gain
+        shortest = spans.min() if len(spans) else 0.0 if is_tiny else 1.0
+        return bool(shortest < (0.1 * _FAINT_NOISE if is_tiny else 1e-6))
 
     def _smooth(self, steps: Floats) -> Rounds[Finding]:
         self._smoothing = Smoothing(self._pool, steps, self._aim)

@@ -12,7 +12,7 @@ from fedopt.solver.parts.driver import Rounds
 from fedopt.solver.parts.pool import Pool
 from fedopt.support.arrays import Floats
 
-_MOST_TRIALS = 30
+_MOST_TRIALS, _MOST_POLISHED = 30, 4
 
 
 class Trial(NamedTuple):
@@ -37,6 +37,20 @@ def try_lowest_point(pool: Pool, model: LocalQuadratic) -> Rounds[Trial]:
     rise = yield from pool.rise(model.x, end)
     surprise = max(abs(rise + gain) - 4 * pool.floor, 0.0) / gain
     return Trial(end, step, surprise) if rise < 0 or not surprise else Trial(model.x, step, 1.0)
+
+
+def polish(pool: Pool, model: LocalQuadratic, fit: Fit, trial: Trial) -> Rounds[Trial]:
+    """More steps with the same Hessian, at half the points of a pass, while they shrink fast."""
+    for _ in range(_MOST_POLISHED):
+        share = trial.share_left(fit)
+        if share > 0.1 or model.is_negligible(trial.step, share):
+            break
+        if not (yield from model.move_to(trial.x)):
+            break
+        length, trial = math.hypot(*trial.step), (yield from try_lowest_point(pool, model))
+        shrinkage = math.hypot(*trial.step) / length
+        trial = trial._replace(surprise=max(trial.surprise, shrinkage))
+    return trial
 
 
 def search_line(pool: Pool, model: LocalQuadratic, step: Floats) -> Rounds[Floats]:

@@ -7,7 +7,10 @@ from fedopt.solver.check.curvature import MOST_PAIRED
 from fedopt.solver.options import Options
 from fedopt.support.arrays import Floats
 
-_FIRST_REACHES = 20.0
+# The search's steps, in the check's own. They may be longer once little of the gain is left, since
+# x is then unlikely to have far to go. With many variables the check cannot take steps.
+_NEAR, _NEAR_THE_END, _NEAR_FOR_MANY = 5.0, 600.0, 0.01
+_THE_END = 1e-7
 _FTOL_SHARE = 0.3
 _VANISHED = 1e-40  # A share of the gain that is left only in the tail of an exponential.
 # Each check that finds a way down makes the next wait for steps this much shorter.
@@ -15,16 +18,18 @@ _LATER = 300.0
 
 
 class Handover(NamedTuple):
+    """`left` is the search's guess at what is left to gain, as a share of what it has gained."""
+
     options: Options
     haste: float = 1.0  # 0 leaves it to the final ρ.
 
     def later(self) -> "Handover":
         return self._replace(haste=self.haste / _LATER)
 
-    def is_near(self, steps: Floats, x: Floats) -> bool:
-        """With many variables the check learns too little of the Hessian to take steps."""
-        reaches = _FIRST_REACHES if len(x) <= MOST_PAIRED else 0.01
-        return bool((steps <= self.haste * reaches * aim_at(self.options, x).reach).all())
+    def is_near(self, steps: Floats, x: Floats, left: float) -> bool:
+        near = _NEAR_THE_END if left < _THE_END and self.haste == 1 else _NEAR
+        near = near if len(x) <= MOST_PAIRED else _NEAR_FOR_MANY
+        return bool((steps <= self.haste * near * aim_at(self.options, x).reach).all())
 
-    def is_little(self, left: float, gain: float) -> bool:
-        return left < self.haste * _FTOL_SHARE * max(self.options.ftol, _VANISHED) * gain
+    def is_little(self, left: float) -> bool:
+        return left < self.haste * _FTOL_SHARE * max(self.options.ftol, _VANISHED)

@@ -99,7 +99,7 @@ class Search:
                 improved = yield from self._improve_geometry()
                 if improved or ratio > 0 or not was_at_rho or self._failures.needs_another_try():
                     continue
-            if self._is_fine_enough():
+            if self._is_fine_enough(step):
                 return Status.CONVERGED
             if not self._reduce_rho():
                 return (yield from self._finish(step))
@@ -110,17 +110,21 @@ class Search:
         fit, radii = self.fit, self.radii
         if step.length > 0.9 * radii.delta or self._failures.is_near(self.kept, radii.delta):
             return False
-        if self._handover.is_little(step.decrease + max(fit.errors), fit.gain):
+        if self._handover.is_little(self._share_left(step)):
             return True
         if not fit.errors[-1] < 1e-9 * step.curvature * radii.rho**2:
             return False
         moves = 0.1 * step.length * self.frame.extents()
-        return self._handover.is_near(moves, self.kept.best_point)
+        return self._handover.is_near(moves, self.kept.best_point, 1.0)
 
-    def _is_fine_enough(self) -> bool:
+    def _is_fine_enough(self, step: Step) -> bool:
         steps = self.radii.rho * self.frame.extents()
-        is_near = self._handover.is_near(steps, self.kept.best_point)
+        is_near = self._handover.is_near(steps, self.kept.best_point, self._share_left(step))
         return is_near and not self._failures.is_near(self.kept, self.radii.rho)
+
+    def _share_left(self, step: Step) -> float:
+        fit = self.fit
+        return (step.decrease + max(fit.errors)) / fit.gain if fit.gain > 0 else math.inf
 
     def _has_run_away(self) -> bool:
         point = self.kept.best_point

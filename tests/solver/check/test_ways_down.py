@@ -106,6 +106,13 @@ def test_a_minimum_that_is_not_unique_names_its_variables(fun, open_ones, told):
     assert np.flatnonzero(result.accuracy > 0.01).tolist() == open_ones
 
 
+def test_least_squares_of_rank_one():
+    rows, columns = np.arange(1.0, 21), np.arange(1.0, 11)
+    result = minimize(lambda x: np.sum((np.outer(rows, columns) @ x - 1) ** 2), np.ones(10))
+    assert (result.success, "not unique" in result.message) == (True, True)
+    assert result.fun == pytest.approx(20 - rows.sum() ** 2 / (rows @ rows))
+
+
 def test_a_plateau_is_searched_for_its_edge():
     assert minimize(lambda x: 5 - np.exp(-np.sum((x - [9, 0]) ** 2)), [0, 0]).fun < 4 + 1e-9
 
