@@ -34,7 +34,7 @@ def weigh_slopes(walk: Walk) -> Rounds[Floats | None]:
         values = yield from walk.values(place + _DIFFERENCE * np.vstack((0 * away, frame, -frame)))
         ahead, behind = (values[1:] - values[0]).reshape(2, size)
         slopes = (ahead - behind) / 2
-        if not np.abs(ahead + behind).max() <= 1e-3 * np.linalg.norm(slopes) + 10 * walk.noise:
+        if not np.abs(ahead + behind).max() <= 1e-4 * np.linalg.norm(slopes) + 10 * walk.noise:
             continue  # The points failed, or lay on two sides of the kink.
         gradients = np.vstack((gradients, slopes @ frame))
         bends = np.vstack((bends, ahead + behind))
@@ -51,9 +51,11 @@ def _is_proof(walk: Walk, gradients: Floats, bends: Floats, imbalance: float) ->
     units = _unit(gradients)
     is_corner = np.linalg.svd(units - units.mean(axis=0), compute_uv=False)[-1] > _SHARP
     is_convex = bends.min() > -1e-3 * bends.max() - 10 * walk.noise
-    if imbalance < _EXACT and (is_corner or is_convex):
+    is_linear = np.abs(bends).max() <= 10 * walk.noise
+    if imbalance < _EXACT and (is_corner or is_linear):
         return True
-    change = (bends.max() - 10 * walk.noise) / (_DIFFERENCE * walk.span)
+    # The median, since points that just touch the kink show a bend that is not there.
+    change = (np.median(bends.max(axis=1)) - 10 * walk.noise) / (_DIFFERENCE * walk.span)
     is_light = np.linalg.norm(gradients, axis=1).min() < _HEAVY * change
     return bool(imbalance < _BALANCED and is_convex and is_light)
 

@@ -50,6 +50,13 @@ def follow_flats(pool: Pool, cross: Cross, aim: Aim, accuracy: Floats) -> Rounds
     return Verdict(Reason.NOT_UNIQUE, x, accuracy, aim.moved_by(level), level)
 
 
+def is_lopsided(pool: Pool, x: Floats, step: Floats, aim: Aim) -> Rounds[bool]:
+    """Whether the objective rises on one side only, far out along a step."""
+    far = _DISTANCES[0] / aim.spans(step) * step
+    rises = yield from pool.rises(x, aim.ends(x, np.array((far, -far))))
+    return not rises.min() > 0.01 * rises.max()
+
+
 def _ways(x: Floats, level: Floats, aim: Aim, turns: np.random.Generator) -> Floats:
     """The level axes; then, among them, mixtures, and the ways to the start and to zero."""
     if len(level) == 1:

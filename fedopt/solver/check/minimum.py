@@ -12,7 +12,7 @@ from fedopt.solver.check.aim import Aim, Finding, Shape, WayDown
 from fedopt.solver.check.axes import Cross, measure_cross, principal_steps
 from fedopt.solver.check.completion import FLAT, KINKED, TRUSTED, Fit, complete
 from fedopt.solver.check.curvature import MOST_PAIRED, LocalQuadratic, order_of_rise
-from fedopt.solver.check.flats import follow_flats
+from fedopt.solver.check.flats import follow_flats, is_lopsided
 from fedopt.solver.check.kinks import follow_kink
 from fedopt.solver.check.newton import Trial, crosses_a_kink, polish, search_line, try_lowest_point
 from fedopt.solver.check.roughness import measure_roughness
@@ -186,6 +186,10 @@ class Check:
         if (found.accuracy < _WIDE_OPEN * self._aim.sizes).all():
             return found
         steps = self._steps()
+        if self._aim.enough and not (
+            yield from is_lopsided(self._pool, found.x, steps[0], self._aim)
+        ):
+            return found
         cross = cross._replace(x=found.x, steps=steps, level=np.arange(len(steps)) == 0)
         flats = yield from follow_flats(self._pool, cross, self._aim, found.accuracy)
         if isinstance(flats, WayDown) or flats.reason is Reason.RUNS_OFF:
@@ -217,6 +221,9 @@ class Check:
     def _follow_kink(self) -> Rounds[Finding]:
         """A plateau's edge looks like a kink too, so each variable is then moved alone."""
         pool, aim = self._pool, self._aim
+        if pool.is_warped:  # A root of a bowl is a cone, so only the search can tell.
+            verdict = Verdict(Reason.MINIMUM, pool.best, aim.reach)
+            return verdict if self._is_last else WayDown(pool.best, self._shape)
         self._shape, self._reach = Shape(np.diag(aim.reach)), aim.reach
         verdict = yield from follow_kink(pool, 3 * self._steps(), aim)
         self._x = verdict.x

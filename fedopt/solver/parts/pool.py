@@ -27,6 +27,7 @@ class Pool:
         self.rounding = 0.0  # Of the least value, as far as its own size shows it.
         self.noise = 0.0  # The values' standard deviation, once it has been measured.
         self.turns = np.random.default_rng(0)  # This only places points. It hides nothing.
+        self.is_warped = False  # Whether rounds have differed by more than a shift and a scale.
         self.nfev = 0
         self._batch = batch
         self._unit = 0.0  # What the last round told for a difference of 1.
@@ -104,6 +105,7 @@ class Pool:
             before, now = self.values[shared] - self.values[anchor], told - told[anchor]
             if before.any() and now[shared].any():
                 self._unit = float(np.ptp(now[shared]) / before.max())
+                self.is_warped |= _is_warped(before, now[shared] / (self._unit or 1.0))
             self._unit = self._unit or float(np.nanmax(np.abs(now)))
             restated = now / (self._unit or 1.0) + self.values[anchor]
             values = np.where(np.isfinite(restated), restated, values)
@@ -113,3 +115,10 @@ class Pool:
         self.points, self.rows = points[worked], np.flatnonzero(worked)
         self.values = values[worked] - values[worked].min()
         self.gain -= float(values[worked].min())
+
+
+def _is_warped(before: Floats, now: Floats) -> bool:
+    """Values that have kept their order but not their proportions. Noise would keep neither."""
+    if len(before) < 8 or not np.abs(now - before).max() > 0.03 * before.max():
+        return False
+    return bool((np.diff(now[before.argsort()]) >= 0).all())
