@@ -105,10 +105,10 @@ class Check:
         for _ in range(0 if self.is_rough or (first and first.repeats) else _NARROWINGS):
             width /= 10
             before, found = found, (yield from self._survey(fit, width))
-            if found and found.is_sound:
-                return found
             if found and before and found.error > max(before.error / 30, found.rounding):
                 break
+            if found and found.is_sound:
+                return found
         found = first or found
         if found is None:
             failed = Verdict.of_doubt(Reason.FAILS_BEYOND, fit.centre, np.arange(len(fit.centre)))

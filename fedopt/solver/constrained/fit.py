@@ -160,7 +160,7 @@ class Fit:
         rows, readout = self.readout.at(self.kept.points)[1:], self.readout
         across = np.abs(readout.at(self._across)[1:] - rows[:, :1]) / _ACROSS
         noise = 1e-13 * np.fmax.reduce(across, axis=1, initial=0.0) + 1e-15 * np.abs(rows[:, 0])
-        broken = np.abs(rows[:, 0] - np.clip(rows[:, 0], readout.lower, readout.upper))
+        broken = readout.broken(self.kept.points[:1])[0]
         is_idle: Mask = (broken <= 10 * noise) & (np.ptp(rows, axis=1) < noise)
         return is_idle
 

@@ -87,8 +87,7 @@ class ConstrainedRun:
 
     def _only_point(self, x: Floats) -> Verdict:
         """The bounds and the linear equalities leave no other."""
-        rows, readout = self._readout.at(x[None])[1:, 0], self._readout
-        if np.all(np.abs(rows - np.clip(rows, readout.lower, readout.upper)) <= 1e-9):
+        if np.all(self._readout.broken(x[None]) <= 1e-9):
             return Verdict(Reason.MINIMUM, x, np.zeros(len(x)))
         return Verdict.of_doubt(Reason.INFEASIBLE, x, np.arange(0))
 

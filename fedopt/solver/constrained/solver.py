@@ -77,10 +77,9 @@ class ConstrainedMinimiser(Minimiser):
             return
         if point is None or point not in readout or math.isnan(readout.at(point[None])[0, 0]):
             points = readout.points
-            rows = readout.table[1:].T
             linear = self._constraints.region(points[0], points[0]).excess(self._in_full(points))
-            broken = np.hstack((np.abs(rows - np.clip(rows, readout.lower, readout.upper)), linear))
-            worst = broken.max(axis=1, initial=0.0) + 0 * readout.table[0]
+            worst = np.hstack((readout.broken(points), linear)).max(axis=1, initial=0.0)
+            worst[np.isnan(readout.table[0])] = math.inf
             point = points[np.lexsort((readout.table[0], worst.round(9)))[0]]
         (column,) = readout.columns(point[None])
         self._x, self._fun = point.copy(), float(self._last_values[column])

@@ -41,6 +41,12 @@ class Readout:
         """The columns of points that the last round held."""
         return self.table[:, self.columns(points)]
 
+    def broken(self, points: Floats) -> Floats:
+        """By how much each of those points, one per row, is outside each row's limits."""
+        rows = self.at(points)[1:].T
+        broken: Floats = np.abs(rows - np.clip(rows, self.lower, self.upper))
+        return broken
+
     def measure(self, points: Floats, batch: int | None) -> Rounds[Floats]:
         """Runs rounds until one holds all the points, which may repeat. Returns their columns."""
         distinct = {key_of(point): point for point in points}
