@@ -14,13 +14,17 @@ from fedopt.coordinator.journal import read_journal
 from fedopt.party.ledger import Ledger
 
 
-@pytest.fixture
-def stored(tmp_path):
-    folder = shutil.copytree(Path(__file__).parents[1] / "formats" / "1", tmp_path / "1")
+def copy_of(version, tmp_path):
+    folder = shutil.copytree(Path(__file__).parents[1] / "formats" / version, tmp_path / version)
     port = str(free_port())
     for study in folder.rglob("study.toml"):
         study.write_text(study.read_text().replace(":7460", f":{port}"))
     return folder
+
+
+@pytest.fixture
+def stored(tmp_path):
+    return copy_of("1", tmp_path)
 
 
 def ledger_of(folder, capsys):
@@ -28,15 +32,25 @@ def ledger_of(folder, capsys):
     return json.loads(capsys.readouterr().out)
 
 
-def test_a_run_stored_in_format_1_opens_whole_and_resumes(stored, capsys):
+@pytest.mark.parametrize(
+    ("version", "account", "journalled", "answer"),
+    [
+        ("1", (12, 16, 0.08348159034729137), (12, "CHYW-W35H-F7JS-RODK-HAGW-UZZG"), [1, 1]),
+        ("2", (8, 10, 0.06261444399225309), (6, "BLBK-ACZ3-MI4D-UE54-F7U4-2PO3"), [-1, 1, 1.5]),
+    ],
+)
+def test_a_stored_run_opens_whole_and_resumes(
+    version, account, journalled, answer, tmp_path, capsys
+):
+    stored = copy_of(version, tmp_path)
     [before] = ledger_of(stored / "south", capsys)["runs"]
-    assert (before["rounds"], before["points"], before["spent"]) == (12, 16, 0.08348159034729137)
+    assert (before["rounds"], before["points"], before["spent"]) == account
     journal = read_journal(stored / "coordinator" / "state" / "study.journal")
-    assert (len(journal.time), journal.facts.fingerprint) == (12, "CHYW-W35H-F7JS-RODK-HAGW-UZZG")
+    assert (len(journal.time), journal.facts.fingerprint) == journalled
     with ThreadPoolExecutor() as pool:
         parties = [pool.submit(fedopt.run_party, file) for file in stored.rglob("party.toml")]
         result = fedopt.run_coordinator(stored / "coordinator" / "study.toml", deadline=200)
-    assert result.x == pytest.approx([1, 1], abs=1e-4)
+    assert result.x == pytest.approx(answer, abs=1e-4)
     assert [party.result().rounds for party in parties] == [result.rounds] * 2
     [after] = ledger_of(stored / "south", capsys)["runs"]
     assert after["spent"] > before["spent"]
