@@ -1,4 +1,10 @@
-"""Checks a point by real evaluations: can any player gain by moving alone?"""
+"""Checks a point by real evaluations: can any player gain by moving alone?
+
+Within the bounds and constraints, each player moves both ways along each of its variables, by
+about 1e-4 of the variable's size, and along each pair; to its model's best response; a tenth of the
+size along a direction that seems flat; and to the far side of its box, if its cost curves down. So
+a maximum or a saddle of its own cost fails, and the search moves on from the deviation.
+"""
 
 from dataclasses import dataclass
 

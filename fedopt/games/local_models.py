@@ -2,7 +2,8 @@
 
 An equilibrium is a root of the players' slopes, and no single value says whether a step got
 closer. So the set is a tight stencil, which gives true slopes at each iterate, and the Hessians
-are carried from one stencil to the next.
+are carried from one stencil to the next, by secant updates. Where rounding, noise or a kink blurs
+the slopes, the stencil is widened, and narrowed again for as long as the answers draw together.
 """
 
 from dataclasses import dataclass

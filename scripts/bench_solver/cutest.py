@@ -10,6 +10,10 @@ import numpy as np
 from problem import Problem
 
 # The paper's problems that S2MPJ offers. The numbers after a name are its size arguments.
+# It does not offer arglina4, arglinc, bdalue, bdqrticp, broydn7d, chainwoo, chpowellb, chpowells,
+# chrosen, expsum, exttet, firose, genbrown, lilifun3, lilifun4, morebvl, penalty3, penalty3p,
+# sbrybndl, scosinel, serose, sphrpts, srosenbr, stmod, tointtrig, trigsabs, trigssqs, trirose1 or
+# trirose2.
 PAPER = """
     ARGLINA:10:20 ARGLINB ARGTRIGLS ARWHEAD BDQRTIC BROWNAL BROYDN3DLS:10 BRYBND CHEBYQAD
     CHNROSNB:10 COSINE CUBE CURLY10:10 CURLY20:20 CURLY30:30 DIXMAANE1:4 DIXMAANF:4 DIXMAANG:4

@@ -1,4 +1,4 @@
-"""The kits, copied and run as their READMEs say."""
+"""The kits, copied and run as their README says."""
 
 import json
 import runpy
@@ -88,3 +88,10 @@ def test_constrained_kit_meets_the_private_limits_at_the_least_cost(tmp_path):
     assert result["success"]
     assert result["x"] == pytest.approx(best.x, rel=1e-5)
     assert "sees 1 of the parties' own constraints" in result["protection"]
+
+
+def test_game_kit_finds_the_equilibrium_and_the_price_of_its_cap(tmp_path):
+    result, _ = simulate(shutil.copytree(KITS / "game", tmp_path / "my kit"))
+    assert result["success"]
+    assert result["x"] == pytest.approx([3.5, 2.5], abs=1e-5)
+    assert result["prices"] == pytest.approx([1.5], abs=1e-5)

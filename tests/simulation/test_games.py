@@ -1,7 +1,5 @@
 """Games, sweeps and bargains with real party processes and noise."""
 
-import json
-import re
 import runpy
 import subprocess
 import sys
@@ -76,24 +74,6 @@ def test_a_bad_game_evaluates_nothing(blocks, constraints, tmp_path):
     with pytest.raises(fedopt.SetupError):
         fedopt.equilibrium(parties, [0, 0], blocks, [(0, 1)] * 2, constraints)
     assert not (tmp_path / "asked").exists()
-
-
-def test_a_game_study_on_the_command_line(tmp_path):
-    """Runs the files that docs/games.md shows."""
-    page = (EXAMPLE.parents[1] / "docs" / "games.md").read_text(encoding="utf-8")
-    for name, text in re.findall(r"^```\w*\n# (\S+\.\w+)\n(.*?)^```", page, re.S | re.M):
-        (tmp_path / name).write_text(text, encoding="utf-8")
-    (command,) = re.findall(r"^fedopt (simulate .*)", page, re.M)
-    done = subprocess.run(
-        [sys.executable, "-m", "fedopt", *command.split(), "--json"],
-        cwd=tmp_path,
-        capture_output=True,
-        text=True,
-    )
-    assert done.returncode == 0, done.stderr
-    result = json.loads(done.stdout)
-    assert result["x"] == pytest.approx([3.5, 2.5], abs=1e-5)
-    assert result["prices"] == pytest.approx([1.5], abs=1e-5)
 
 
 def test_the_example_method_solves_another_game():
