@@ -73,7 +73,9 @@ def turns_into_saddles(
     """Whether a way down leaves a line of minima farther on, as where two terms coincide."""
     if len(aim.moved_by(along[None])) < 2 or not 1 < len(across) <= MOST_PAIRED:
         return False
-    for step in np.outer((_AFAR, -_AFAR), along / aim.spans(along)):
+    way = along / aim.spans(along)
+    evenest = -(x @ way) / (way @ way)  # There the two terms have the same sign.
+    for step in np.outer((_AFAR, -_AFAR, evenest), way):
         yield from to_the_floor(pool, x, step, across, aim, is_wary=True)
         if pool.value(x) > 100 * negligible:
             return True
