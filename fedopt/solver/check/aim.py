@@ -63,7 +63,7 @@ class Aim(NamedTuple):
 
     def ends(self, x: Floats, steps: Floats) -> Floats:
         """Where each row of `steps` leads from x, or else the nearest point of the region."""
-        if len(self.region.matrix):
+        if len(self.region.matrix) and len(steps):
             limits = self.region.steps_from(x, self.sizes)
             steps = self.sizes * [within_limits(step / self.sizes, limits) for step in steps]
         return self.region.move(x, steps)

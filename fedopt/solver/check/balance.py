@@ -52,7 +52,7 @@ def _is_proof(walk: Walk, gradients: Floats, bends: Floats, imbalance: float) ->
     is_corner = np.linalg.svd(units - units.mean(axis=0), compute_uv=False)[-1] > _SHARP
     is_convex = bends.min() > -1e-3 * bends.max() - 10 * walk.noise
     is_linear = np.abs(bends).max() <= 10 * walk.noise
-    if imbalance < _EXACT and (is_corner or is_linear):
+    if (is_corner and imbalance < _EXACT) or (is_linear and imbalance < 1e-3 * _EXACT):
         return True
     # The median, since points that just touch the kink show a bend that is not there.
     change = (np.median(bends.max(axis=1)) - 10 * walk.noise) / (_DIFFERENCE * walk.span)

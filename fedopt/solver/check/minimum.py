@@ -153,10 +153,11 @@ class Check:
         return None
 
     def _negligible(self, cross: Cross) -> float:
-        """A gain that is lost in the noise, or that a tenth of the tolerances would undo."""
+        """A gain that is lost in the noise, or tiny and undone by a tenth of the tolerances."""
         bends = np.abs(cross.slopes_and_bends()[1])[~cross.level]
         lengths = np.abs(cross.steps / self._aim.tolerances).max(axis=1)[~cross.level]
-        return max(10 * self._pool.floor, 0.01 * float((bends / lengths**2).max()))
+        undone = min(0.01 * float((bends / lengths**2).max()), _ROUNDING * self._pool.gain)
+        return max(10 * self._pool.floor, undone)
 
     def _succeed(
         self, model: LocalQuadratic, cross: Cross, fit: Fit, trial: Trial

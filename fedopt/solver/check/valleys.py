@@ -38,7 +38,7 @@ def follow_valley(
         _, tops[side], floors[side] = yield from to_the_floor(
             pool, x, step, across, aim, enough=_LEVEL
         )
-    is_level = (np.abs(floors) <= _LEVEL * tops + negligible).all()
+    is_level = (np.abs(floors) <= 100 * _LEVEL * tops + negligible).all()
     lowest = np.nan_to_num(0.5 * (floors[1] - floors[0]) / floors.sum()).clip(-1, 1) * along
     if not is_level and (np.abs(lowest) > aim.reach).any():
         yield from to_the_floor(pool, x, lowest, across, aim)
@@ -46,7 +46,8 @@ def follow_valley(
         return WayDown(pool.best)
     if not is_level:
         return Verdict(Reason.MINIMUM, x, accuracy)
-    if tops.min() < 1e3 * negligible:  # It is straight, and may be level much farther.
+    if tops.min() < 1e3 * min(negligible, max(np.abs(floors).max(), pool.floor)):
+        # It is straight, and may be level much farther.
         if (yield from turns_into_saddles(pool, x, along, across, aim, negligible)):
             return WayDown(pool.best)
         return Verdict(Reason.MINIMUM, x, np.maximum(accuracy, 2 * np.abs(along)))
