@@ -127,6 +127,8 @@ class Check:
         moved = (np.abs(self._x - cross.x) > self._reach).any()
         if pool.value(cross.x) > self._negligible(cross) and (moved or not self._is_last):
             return WayDown(self._x, self._shape)
+        if fit.bias > 10 and self._shorten():  # The objective has detail far finer than the steps.
+            return None
         if is_trusted or self._passes or fit.order > FLAT:
             return (yield from self._judge_by_order(cross))
         return None

@@ -16,7 +16,7 @@ _ACROSS = 0.03  # An axis this much shorter than the longest runs across the val
 _AFAR = 1.6  # Far enough to change the sign of a variable.
 _MIXTURES = 12
 _CORRECTIONS = 6
-_LEVEL = 1e-7  # Of the rise that the corrections began from.
+_LEVEL = 1e-4  # Of the rise that the corrections began from.
 
 
 def follow_valley(
@@ -36,9 +36,9 @@ def follow_valley(
     tops, floors = np.zeros((2, 2))
     for side, step in enumerate((along, -along)):
         _, tops[side], floors[side] = yield from to_the_floor(
-            pool, x, step, across, aim, enough=_LEVEL
+            pool, x, step, across, aim, enough=1e-3 * _LEVEL
         )
-    is_level = (np.abs(floors) <= 100 * _LEVEL * tops + negligible).all()
+    is_level = (np.abs(floors) <= np.minimum(_LEVEL * tops, pool.gain) + negligible).all()
     lowest = np.nan_to_num(0.5 * (floors[1] - floors[0]) / floors.sum()).clip(-1, 1) * along
     if not is_level and (np.abs(lowest) > aim.reach).any():
         yield from to_the_floor(pool, x, lowest, across, aim)
@@ -75,7 +75,7 @@ def turns_into_saddles(
     if len(aim.moved_by(along[None])) < 2 or not 1 < len(across) <= MOST_PAIRED:
         return False
     way = along / aim.spans(along)
-    evenest = -(x @ way) / (way @ way)  # There the two terms have the same sign.
+    evenest = -float(x @ way / (way @ way))  # There the two terms have the same sign.
     for step in np.outer((_AFAR, -_AFAR, evenest), way):
         yield from to_the_floor(pool, x, step, across, aim, is_wary=True)
         if pool.value(x) > 100 * negligible:
