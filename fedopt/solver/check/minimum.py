@@ -125,7 +125,8 @@ class Check:
         if pool.value(cross.x) < 0.03 * aim.enough:
             return (yield from self._conclude(cross, Reason.LITTLE_LEFT, np.nan * self._x))
         moved = (np.abs(self._x - cross.x) > self._reach).any()
-        if pool.value(cross.x) > self._negligible(cross) and (moved or not self._is_last):
+        may_refine = not self._is_last and not 0 < fit.bias < 1e-4  # Not on an exact quadratic.
+        if pool.value(cross.x) > self._negligible(cross) and (moved or may_refine):
             return WayDown(self._x, self._shape)
         if fit.bias > 10 and self._shorten():  # The objective has detail far finer than the steps.
             return None
