@@ -26,6 +26,7 @@ _IDLE = 1e-5
 # The solver aims at a mean load of at most the first, and discards a batch above the second.
 _MOST_LOAD = 0.4
 _OVERLOAD = 0.7
+_FEW_UNITS = 60
 
 
 class _Reading(NamedTuple):
@@ -84,7 +85,13 @@ class Gauge:
     @property
     def is_ample(self) -> bool:
         """Whether the units' differences far outweigh the noise of the whole budget."""
-        return self.summed_lengths > 30 * self._noise_in_units * self._clip
+        is_strong = self.summed_lengths > 30 * self._noise_in_units * self._clip
+        return is_strong and not self.has_few_units
+
+    @property
+    def has_few_units(self) -> bool:
+        """Whether the noise can hide a slope or a curvature that matters."""
+        return self.units() < _FEW_UNITS * self._noise_in_units
 
     @property
     def is_overloaded(self) -> bool:

@@ -29,6 +29,8 @@ _BOLDEST = 3.0
 _FLATTER = 0.92
 # Detours are this bold until the slopes show each curvature, with this much χ² to spare.
 _IN_DOUBT, _SPARE = 4.0, 4.0
+# With few units, a minimum that is in doubt by this part of the way to it is no success.
+_ROUGH = 0.14
 
 
 class Search:
@@ -40,6 +42,7 @@ class Search:
         self._limits = limits
         self.prices = np.full(len(limits.strict), math.nan)
         self.doubted: Indices = np.zeros(0, dtype=np.intp)
+        self.is_rough = False
         self._plan = plan
         self._noise = noise
         self._gauge = Gauge(len(start), noise, clip)
@@ -215,7 +218,8 @@ class Search:
             drifted = self._has_only_drifted(model, last) & ~self._limits.region.matrix.any(axis=0)
             self.best = np.where(is_level & drifted, self._start, last)
         if is_level or model.length(model.next_point(travelled) - model.slope.x) < 0.1 * travelled:
-            return Status.CONVERGED
+            self.is_rough = self._gauge.has_few_units and model.uncertainty() > _ROUGH * travelled
+            return Status.BUDGET_SPENT if self.is_rough else Status.CONVERGED
         return Status.MAXFEV if self._plan.is_out_of_evaluations else Status.BUDGET_SPENT
 
     def _has_only_drifted(self, model: SlopeModel, x: Floats) -> Mask:

@@ -31,6 +31,10 @@ _MESSAGES = {
     Status.MAXFEV: "maxfev allows too few rounds to reach a minimum. Raise it.",
     Status.NO_FINITE_VALUE: "The objective failed at or around x0. Start where it has a value.",
 }
+_ROUGH = (
+    "x is only a rough answer: the privacy noise is so large that much of the possible gain may be "
+    "left. Use a larger epsilon, more records or fewer variables."
+)
 # Beyond this a value cannot be squared and weighted without overflow.
 _LARGEST_VALUE = 1e60
 
@@ -80,12 +84,13 @@ class NoiseAware(Driver[Status]):
 
     def result(self) -> OptimizeResult:
         status = Status.RUNNING if self._outcome is None else self._outcome
+        message = _ROUGH if self._search.is_rough else _MESSAGES[status]
         result = OptimizeResult(
             x=self._in_full(self._search.best),
             fun=math.nan,
             success=status is Status.CONVERGED,
             status=int(status),
-            message=_MESSAGES[status].format(listed(self._numbers[self._search.doubted])),
+            message=message.format(listed(self._numbers[self._search.doubted])),
             nfev=self._plan.nfev,
             nit=self._plan.rounds,
             rounds=self._plan.rounds,

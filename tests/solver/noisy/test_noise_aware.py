@@ -44,9 +44,9 @@ def regression(kind, variables=5, size=1.5, stretch=1.0, correlation=0.0, record
     return lambda x: LOSSES[kind](features @ x, y)
 
 
-def solve(losses, x0, public=lambda x: 0.0, epsilon=1.0, clip=1.0, gamma=0.0, **options):
+def solve(losses, x0, public=lambda x: 0.0, epsilon=1.0, clip=1.0, gamma=0.0, seed=1, **options):
     """Checks what must hold in every run, and returns the result and the rounds."""
-    privacy, generator = Gaussian(epsilon, 1e-6, clip), np.random.default_rng(1)
+    privacy, generator = Gaussian(epsilon, 1e-6, clip), np.random.default_rng(seed)
     noise = privacy.noise_for(privacy.total_rho())
     solver, rounds, spent = NoiseAware(x0, noise=noise, clip=clip, **options), [], 0.0
     lower, upper = np.transpose(options.get("bounds", [(-np.inf, np.inf)]))
@@ -146,6 +146,21 @@ def test_too_small_a_budget_is_reported_and_x_stays():
     assert (result.status, result.success) == (Status.BUDGET_TOO_SMALL, False)
     assert list(result.x) == [0.5, 0.5]
     assert "too small" in result.message
+
+
+def test_an_answer_that_the_noise_leaves_rough_is_no_success_until_epsilon_is_raised():
+    losses, x0 = regression("logistic", 10, size=0.7, records=1500), np.zeros(10)
+    least = minimize(lambda x: losses(x).sum(), x0).fun
+
+    def share_left(result):
+        return (losses(result.x).sum() - least) / (losses(x0).sum() - least)
+
+    results = [solve(losses, x0, epsilon=0.4, seed=seed)[0] for seed in range(5)]
+    assert sum(result.success for result in results) <= 1
+    assert any("rough" in result.message and share_left(result) > 0.1 for result in results)
+    advised, _ = solve(losses, x0, epsilon=10)
+    assert advised.success
+    assert share_left(advised) < 0.02
 
 
 def test_a_start_at_the_minimum_is_not_blamed_on_the_budget():
