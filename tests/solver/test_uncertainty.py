@@ -60,8 +60,10 @@ def logit():
     return lambda x: -model.loglike(x), back @ fit.params, back @ fit.cov_params() @ back.T
 
 
-def test_ill_conditioned_likelihood_matches_statsmodels(logit):
+@pytest.mark.parametrize("seed", range(8))
+def test_ill_conditioned_likelihood_matches_statsmodels(logit, seed):
     loss, x, covariance = logit
+    x = x * (1 + 1e-14 * np.random.default_rng(seed).normal(size=len(x)))
     result = measure(loss, x)
     assert result.covariance == pytest.approx(covariance, rel=5e-3)
     assert result.standard_errors == pytest.approx(np.sqrt(np.diag(covariance)), rel=1e-3)

@@ -15,6 +15,7 @@ from fedopt.support.arrays import Floats, Mask
 
 # Each pass's bends, in units of the usual. A wide one is the most accurate if the loss is smooth.
 _WIDTHS = (1000.0, 1.0, 10.0, 0.1, 1.0)
+_SPARE_PASSES = 4
 _AGREEMENT = 2e-2  # On the variance in every direction.
 _WIDENING, _MOST_WIDENINGS = 1e3, 8
 _NOT_DEFINITE = "the Hessian is not positive definite, so x is no minimum"
@@ -81,13 +82,22 @@ class Probe:
     def covariance(self, guess: Guess) -> Rounds[Covariance]:
         """Each pass lies along the last one's own axes, so inverting magnifies no error."""
         shape, sizes, expected = guess
-        for width in (1.0,) * (expected is None) + _WIDTHS:
-            inside = shape / width + np.diag((0.99 * self.room) ** -2)
+        widths, spare = [1.0] * (expected is None) + [*_WIDTHS], _SPARE_PASSES
+        while widths:
+            inside = shape / widths.pop(0) + np.diag((0.99 * self.room) ** -2)
             model = yield from self._measure(inside, Carried(), mirrored=expected is not None)
-            if expected is not None and _agrees(model, expected):
+            if spare and self._is_too_narrow(model, sizes):
+                widths, spare = [1.0, *widths], spare - 1
+            elif expected is not None and _agrees(model, expected):
                 return _inverted(model)
             shape, expected = wanted_shape(model, sizes), model.hessian
         raise UnavailableError(_NOT_SMOOTH)
+
+    def _is_too_narrow(self, model: Model, sizes: Floats) -> bool:
+        """Whether a bend is faint where there is room to widen. Two such may agree by chance."""
+        faint = np.abs(model.bends) < 0.1 * CLEAR * model.errors.noise
+        spans = np.abs(model.directions[faint]) / np.minimum(WIDEST * sizes, self.room)
+        return bool((spans.max(axis=1) < 0.1).any())
 
     def _measure(self, shape: Floats, carried: Carried, *, mirrored: bool = False) -> Rounds[Model]:
         stencil = lay(self._x, shape, self._box, self._pattern)._replace(mirrored=mirrored)
