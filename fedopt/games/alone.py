@@ -14,6 +14,7 @@ from fedopt.solver.parts.verdict import Reason, Verdict
 from fedopt.support.arrays import Floats, Indices
 
 _REAL_MOVE = 1e-3  # In units.
+_FAR_OUT = 30.0  # Times the start.
 
 
 def check_alone(
@@ -33,6 +34,10 @@ def check_alone(
     blur = _REAL_MOVE * sizes
     if isinstance(found, Verdict) and found.reason is Reason.WITHIN_ROUGHNESS:
         blur = np.maximum(blur, 3 * found.accuracy)
+        # An exponential's tail, once it is lost in the last digit, passes for roughness.
+        is_lost = found.accuracy > np.maximum(_FAR_OUT * (np.abs(aim.origin) + 1), np.abs(x[block]))
+        if is_lost.any():
+            return Verdict.of_doubt(Reason.RUNS_OFF, x, block[is_lost])
     if (np.abs(found.x - x[block]) > blur).any():
         points = np.array((x, deviation))
         certificate = weigh(game, points, (yield from costs.measure(points)))
