@@ -26,7 +26,7 @@ def wanted_shape(model: Model, sizes: Floats) -> Floats:
     factor = (MOST_CUBIC * noise / cubic) ** (2 / 3) if cubic else 30.0
     least = CLEAR * noise * min(CLEAR * factor, 1.0)
     bend = np.clip(factor * model.axis_bends.mean(), least, MOST_BEND * noise) or 1.0
-    growths = np.maximum(_room_for_slopes(model.slopes, noise), GROWTH)
+    growths = np.maximum(_room_for_slopes(model.felt_slopes, noise), GROWTH)
     growths = np.where(model.is_flat, growths, 0.1 * GROWTH)
     if factor < 0.3:  # It may be the flattest direction that is too wide.
         growths = np.full(len(growths), factor**0.5)

@@ -69,6 +69,7 @@ def _follow_level(
     # A direction is known only so well, and its error rises with the square of the distance.
     floor = 0.1 * CLEAR * model.errors.noise
     is_felt = np.abs(around.reshape(-1, len(ways))) > floor * _DISTANCES[:, None] ** 2
+    floor *= max(1.0, float(aim.spans(back))) ** 2
     if not (is_felt.any() or np.isnan(around[: 2 * len(ways)]).any() or (tail > floor).any()):
         return Reason.NOT_UNIQUE
     is_gradual = np.count_nonzero((tail > floor) & (tail < 1e-4 * tail[-1])) > 1

@@ -78,7 +78,11 @@ class Model:
         self.bends: Floats = np.where(self.is_flat, 0.0, bends)
         least_slopes = 8 * errors.noise + errors.cubic * shares
         self.is_level = self.is_flat & (np.abs(slopes @ turn) <= least_slopes)
-        self.slopes: Floats = np.where(self.is_level, 0.0, slopes @ turn)
+        self.felt_slopes: Floats = np.where(self.is_level, 0.0, slopes @ turn)
+        # A flat direction is known only so well, so the others' slopes leak into its own.
+        newton = self.felt_slopes[~self.is_flat] / bends[~self.is_flat]
+        leaks = self.is_flat * 3 * self.least_bends * np.linalg.norm(newton)
+        self.slopes: Floats = np.where(np.abs(self.felt_slopes) < leaks, 0.0, self.felt_slopes)
         self.gradient: Floats = self.slopes @ self.duals
         self.hessian = self.in_variables(self.bends)
 

@@ -64,4 +64,15 @@ class Steps:
             return model.centre
         limits = self._region.steps_along(model.centre, axes)
         step = trust_step(slopes, np.eye(len(slopes)), 2 * float(np.linalg.norm(slopes)), limits)
-        return self._region.move(model.centre, axes @ step, 1e-10 * np.abs(axes) @ np.abs(step))
+        end = self._region.move(model.centre, axes @ step, 1e-10 * np.abs(axes) @ np.abs(step))
+        return self._nearest_as_low(end)
+
+    def _nearest_as_low(self, end: Floats) -> Floats:
+        """Each direction leans by chance on the level ones, along which x would drift."""
+        model, sizes = self._model, self._sizes
+        level = model.directions[model.is_flat & (model.slopes == 0)]
+        if not len(level):
+            return end
+        amounts = np.linalg.lstsq((level / sizes).T, (end - model.centre) / sizes, rcond=None)[0]
+        nearest: Floats = end - amounts @ level
+        return nearest if np.array_equal(self._region.clip(nearest), nearest) else end

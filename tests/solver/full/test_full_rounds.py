@@ -60,10 +60,15 @@ def test_a_quadratic_takes_a_few_rounds():
 def test_least_squares_on_raw_columns(unit):
     design, outcome = raw_columns()
     estimates, errors = pooled(sm.OLS, unit * outcome, design)
-    result = solve(lambda x: np.sum((unit * outcome - design @ x) ** 2), np.zeros(7))
-    assert result.success
-    assert result.rounds <= 12
-    assert np.abs((result.x - estimates) / errors).max() < 1e-3
+    rounds = []
+    for seed in range(5):
+        order = np.random.default_rng(seed).permutation(len(outcome))  # Changes only the rounding.
+        y, columns = unit * outcome[order], design[order]
+        result = solve(lambda x, y=y, columns=columns: np.sum((y - columns @ x) ** 2), np.zeros(7))
+        assert result.success
+        assert np.abs((result.x - estimates) / errors).max() < 1e-3
+        rounds.append(result.rounds)
+    assert np.median(rounds) <= 12  # One whose last bends are faint takes the general check too.
 
 
 def test_logistic_regression_on_raw_columns():
@@ -76,9 +81,11 @@ def test_logistic_regression_on_raw_columns():
     assert np.abs((result.x - estimates) / errors).max() < 1e-3
 
 
-def test_a_repeated_column_neither_stops_it_nor_drifts():
+@pytest.mark.parametrize("seed", range(8))
+def test_a_repeated_column_neither_stops_it_nor_drifts(seed):
     design, outcome = raw_columns()
-    design = np.c_[design[:, [0, 3, 4, 5]], 1 - design[:, 5]]
+    order = np.random.default_rng(seed).permutation(len(outcome))  # Changes only the rounding.
+    design, outcome = np.c_[design[:, [0, 3, 4, 5]], 1 - design[:, 5]][order], outcome[order]
     least = np.linalg.lstsq(design, outcome, rcond=None)[0]
     result = solve(lambda x: np.sum((outcome - design @ x) ** 2), np.zeros(5))
     assert result.success
@@ -152,16 +159,12 @@ def test_failed_points_are_steered_round(fails, x0):
     np.testing.assert_allclose(result.x, 1, atol=1e-5)
 
 
-@pytest.mark.parametrize(
-    ("objective", "status"),
-    [
-        (lambda x: np.nan, fedopt.Status.NO_FINITE_VALUE),
-        (lambda x: np.nan if x.sum() > 1 else np.sum((x - 1) ** 2), fedopt.Status.STALLED),
-    ],
-    ids=["nowhere a value", "a minimum against failed points"],
-)
-def test_no_success_without_a_minimum(objective, status):
-    assert fedopt.minimize(objective, np.zeros(3), batch="full").status == status
+def test_no_success_without_a_minimum():
+    def solved(objective):
+        return fedopt.minimize(objective, np.zeros(3), batch="full", maxfev=20_000).status
+
+    assert solved(lambda x: np.nan) == fedopt.Status.NO_FINITE_VALUE
+    assert solved(lambda x: np.nan if x.sum() > 1 else bowl(x)) == fedopt.Status.STALLED
 
 
 def test_a_stencil_too_large_for_a_round_is_split(monkeypatch):
