@@ -68,6 +68,15 @@ def _mixtures_lead_down(
     return bool((rises < -negligible).any())
 
 
+def unless_an_axis_falls(pool: Pool, verdict: Verdict, aim: Aim) -> Rounds[Finding]:
+    """With no scaling learnt, one stiff variable in each of the check's axes hides the others."""
+    if verdict.reason is not Reason.MINIMUM:
+        return verdict
+    x, steps = pool.best, _ALONG * np.diag(aim.sizes)
+    rises = yield from pool.rises(x, aim.ends(x, np.vstack((steps, -steps))))
+    return WayDown(pool.best) if (rises < -30 * pool.floor).any() else verdict
+
+
 def turns_into_saddles(
     pool: Pool, x: Floats, along: Floats, across: Floats, aim: Aim, negligible: float
 ) -> Rounds[bool]:

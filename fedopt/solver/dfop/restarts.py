@@ -5,6 +5,7 @@ import numpy as np
 from fedopt.solver.check.aim import Shape, WayDown, aim_at
 from fedopt.solver.check.axes import principal_steps
 from fedopt.solver.check.minimum import Check
+from fedopt.solver.check.valleys import unless_an_axis_falls
 from fedopt.solver.dfop.handover import Handover
 from fedopt.solver.dfop.initial import FirstSet, Start, first_set, set_along
 from fedopt.solver.dfop.recent import RecentPoints
@@ -102,7 +103,10 @@ class Run:
         shape = Shape(search.frame.axes, search.fit.model.hessian)
         aim = aim_at(self._options, pool.best, pool.gain)
         self._check = Check(pool, shape, aim, radius=search.radii.rho, is_last=search.is_final)
-        return (yield from self._check.run())
+        finding = yield from self._check.run()
+        if self._options.plain and isinstance(finding, Verdict):
+            return (yield from unless_an_axis_falls(pool, finding, aim))
+        return finding
 
     def _has_moved_far(self, search: Search, finding: WayDown) -> bool:
         """The paper's algorithm stalls unawares on bad scaling, and would only stall again."""

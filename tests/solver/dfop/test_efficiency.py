@@ -44,9 +44,12 @@ def test_variables_of_very_different_sizes(start):
 
 def test_the_plain_algorithm_claims_no_success_where_it_stalls():
     units = np.array([1e-6, 1, 1e6])
-    stalled = minimize(lambda x: rosenbrock(x / units), np.zeros(3), plain=True)
-    assert stalled.fun > 0.1
-    assert not stalled.success
+    stalled = [
+        minimize(lambda x: rosenbrock(x / units), np.zeros(3), plain=True, rhobeg=1 + 1e-9 * nudge)
+        for nudge in range(12)
+    ]
+    assert np.median([result.fun for result in stalled]) > 0.1
+    assert not any(result.success and result.fun > 1e-6 for result in stalled)
     helped = minimize(lambda x: rosenbrock(x / units), np.zeros(3), plain=True, scale=units)
     assert helped.success
     assert helped.fun < 1e-9
@@ -83,10 +86,15 @@ def test_batches_save_rounds():
     def fun(x):
         return rosenbrock(x) / 25 + bowl(x)
 
-    results = [minimize(fun, -np.arange(1, 11) / 5, batch=batch) for batch in (1, 4, 10)]
-    assert all(result.success and result.fun < 1e-10 for result in results)
-    assert results[1].rounds <= results[0].rounds / 2
-    assert results[2].rounds <= results[0].rounds / 3
+    def rounds(batch):
+        starts = [-np.arange(1, 11) / size for size in (4.8, 4.9, 5, 5.1, 5.2)]
+        results = [minimize(fun, x0, batch=batch) for x0 in starts]
+        assert all(result.success and result.fun < 1e-10 for result in results)
+        return np.median([result.rounds for result in results])
+
+    alone = rounds(1)
+    assert rounds(4) <= alone / 2
+    assert rounds(10) <= alone / 3
 
 
 def test_memory_is_flat():
