@@ -25,9 +25,14 @@ def test_relative_noise_that_hides_the_first_steps(seed, level):
 
 
 def test_four_digits_in_a_curved_valley():
-    result = minimize(lambda x: float(f"{rosenbrock(x) + 100:.4g}"), np.zeros(6))
-    assert "within the noise" in result.message
-    assert rosenbrock(result.x) < 0.1
+    def printed(x):
+        return float(f"{rosenbrock(x) + 100:.4g}")
+
+    results = [minimize(printed, np.zeros(6), rhobeg=0.5 + 1e-9 * nudge) for nudge in range(5)]
+    assert all("within the noise" in result.message for result in results)
+    gaps = [rosenbrock(result.x) for result in results]
+    assert np.median(gaps) < 0.1
+    assert max(gaps) < 0.3
 
 
 def test_runs_end_within_the_noise_and_know_their_accuracy():

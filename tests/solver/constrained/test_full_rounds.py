@@ -18,7 +18,7 @@ def test_known_cases_take_newtons_rounds(name, seed):
     cost, equalities, inequalities = case.outcome(result.x)
     assert result.success
     assert result.rounds <= 12
-    assert cost == pytest.approx(case.least, abs=1e-6)
+    assert cost == pytest.approx(case.least, rel=1e-7, abs=1e-6)  # At a vertex, as exact as x.
     assert max([*np.abs(equalities), *inequalities, result.maxcv]) < 1e-8
 
 
