@@ -46,9 +46,13 @@ def test_no_point_breaks_a_row_that_is_kept_feasible(seed):
     cost = recorded(lambda x: np.cosh(x - target).sum())
     result = fedopt.minimize(cost, 30 * rng.normal(size=4), constraints=rows)
     assert (np.array(cost.points) @ matrix.T).max() <= 1
-    slope = np.sinh(result.x - target) + result.prices @ np.vstack([row.A for row in rows])
     assert result.success
-    assert np.abs(slope).max() < 1e-4 * np.abs(np.sinh(result.x - target)).max()
+    slope, normals = np.sinh(result.x - target), np.vstack([row.A for row in rows])
+    held = normals[result.prices != 0].T
+    along_the_face = slope - held @ np.linalg.lstsq(held, slope, rcond=None)[0]
+    assert np.abs(along_the_face).max() < 1e-5 * np.abs(slope).max()
+    # Prices come from one side of each row alone, so they have fewer digits than x.
+    assert np.abs(slope + result.prices @ normals).max() < 1e-3 * np.abs(slope).max()
     assert result.prices[:9].min() >= 0
     assert result.prices[:9] @ (1 - matrix @ result.x) < 1e-6
 
