@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy import optimize
-from solver.solver_cases import Recorded, bowl, rosenbrock
+from solver.solver_cases import Recorded, bowl, random_box, rosenbrock
 
 from fedopt.errors import SetupError
 from fedopt.solver.interface import Status
@@ -61,17 +61,10 @@ def test_a_box_narrower_than_rhobeg(width, mode):
 
 @pytest.mark.parametrize("seed", range(40))
 def test_random_boxes_agree_with_bounded_least_squares(seed):
-    random = np.random.default_rng(seed)
-    size = random.integers(1, 7)
-    units = 10 ** random.uniform(-3, 3, size)
-    matrix, target = random.normal(size=(size + 2, size)) / units, 3 * random.normal(size=size + 2)
-    lower = -units * random.choice([0, 0.01, 1, np.inf], size)
-    upper = units * random.choice([1e-6, 0.3, 1e3, np.inf], size)
-    exact = optimize.lsq_linear(matrix * units, target, (lower / units, upper / units), "bvls")
-    fun = Recorded(lambda x: np.sqrt(1 + np.sum((matrix @ x - target) ** 2)))
-    result = minimize(fun, np.zeros(size), optimize.Bounds(lower, upper), batch=1 + seed % 3)
+    fun, lower, upper, least = random_box(seed)
+    result = minimize(fun, np.zeros(len(lower)), optimize.Bounds(lower, upper), batch=1 + seed % 3)
     assert result.success
-    assert result.fun == pytest.approx(np.sqrt(1 + 2 * exact.cost), rel=1e-8)
+    assert result.fun == pytest.approx(least, rel=1e-8)
     assert np.all((lower <= fun.points) & (fun.points <= upper))
     assert len(np.unique(fun.points, axis=0)) == len(fun.points) == result.nfev
 

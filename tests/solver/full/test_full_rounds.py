@@ -5,7 +5,7 @@ import pytest
 import statsmodels.api as sm
 from bench_full.cases import chain
 from scipy import optimize
-from solver.solver_cases import Recorded, bowl, rosenbrock
+from solver.solver_cases import bowl, random_box, rosenbrock
 
 import fedopt
 from fedopt.solver.ask_tell import Minimiser
@@ -138,16 +138,9 @@ def test_random_boxes_agree_with_bounded_least_squares():
 
 
 def solves_a_random_box(seed):
-    random = np.random.default_rng(seed)
-    size = random.integers(1, 7)
-    units = 10 ** random.uniform(-3, 3, size)
-    matrix, target = random.normal(size=(size + 2, size)) / units, 3 * random.normal(size=size + 2)
-    lower = -units * random.choice([0, 0.01, 1, np.inf], size)
-    upper = units * random.choice([1e-6, 0.3, 1e3, np.inf], size)
-    exact = optimize.lsq_linear(matrix * units, target, (lower / units, upper / units), "bvls")
-    fun = Recorded(lambda x: np.sqrt(1 + np.sum((matrix @ x - target) ** 2)))
-    result = solve(fun, np.zeros(size), bounds=optimize.Bounds(lower, upper))
-    assert fun(result.x) == pytest.approx(np.sqrt(1 + 2 * exact.cost), rel=1e-8)
+    fun, lower, upper, least = random_box(seed)
+    result = solve(fun, np.zeros(len(lower)), bounds=optimize.Bounds(lower, upper))
+    assert fun(result.x) == pytest.approx(least, rel=1e-8)
     assert np.all((lower <= fun.points) & (fun.points <= upper))
     return result.success
 
