@@ -49,12 +49,16 @@ def unicode_encoding(data: bytes) -> str:
     return "utf-8"
 
 
-def read_text(path: Path) -> str:
-    """A text file as any editor saves it, with plain newlines."""
+def read_bytes(path: Path) -> bytes:
     try:
-        data = path.read_bytes()
+        return path.read_bytes()
     except OSError as error:
         raise SetupError(f"cannot read {path}: {error.strerror}. Check the path.") from None
+
+
+def read_text(path: Path) -> str:
+    """A text file as any editor saves it, with plain newlines."""
+    data = read_bytes(path)
     try:
         text = data.decode(unicode_encoding(data))
     except UnicodeDecodeError as error:

@@ -9,6 +9,7 @@ from pathlib import Path
 from fedopt.errors import SetupError
 from fedopt.objectives.tables.sheets import Sheet
 from fedopt.objectives.tables.text import text_sheets
+from fedopt.support.settings import read_bytes
 
 _GZIP = b"\x1f\x8b\x08"
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
@@ -37,10 +38,7 @@ def open_sheets(
 
 
 def _contents(path: Path) -> bytes:
-    try:
-        data = path.read_bytes()
-    except OSError as error:
-        raise SetupError(f"cannot read {path}: {error.strerror}. Check the path.") from None
+    data = read_bytes(path)
     try:
         return gzip.decompress(data) if data.startswith(_GZIP) else data
     except (OSError, EOFError, zlib.error) as error:
