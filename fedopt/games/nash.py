@@ -7,7 +7,7 @@ from fedopt.errors import SetupError
 from fedopt.games.game import Game
 from fedopt.games.search import Search, Verdict
 from fedopt.games.space import SearchSpace
-from fedopt.solver.interface import Status
+from fedopt.solver.interface import Status, status_fields
 from fedopt.solver.options import read_options
 from fedopt.solver.parts.driver import Driver, Round, key_of
 from fedopt.support.arrays import Floats
@@ -54,9 +54,7 @@ class Nash(Driver[Verdict]):
         result = OptimizeResult(
             x=self._in_full(x),
             fun=np.nan,
-            success=status == Status.CONVERGED,
-            status=int(status),
-            message=message,
+            **status_fields(status, message),
             nfev=len(self._seen),
             rounds=self._rounds,
             regrets=dict(zip(self._game.players, regrets.tolist(), strict=True)),

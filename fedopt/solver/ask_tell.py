@@ -9,7 +9,7 @@ from scipy.optimize import OptimizeResult
 from fedopt.solver.choosing import choose_method
 from fedopt.solver.full.covariance import Guess
 from fedopt.solver.full.run import FullRun
-from fedopt.solver.interface import Status
+from fedopt.solver.interface import Status, status_fields
 from fedopt.solver.options import Options
 from fedopt.solver.parts.driver import Driver, Round
 from fedopt.solver.parts.method import Method
@@ -63,9 +63,7 @@ class Minimiser(Driver[Status]):
         return OptimizeResult(
             x=self._in_full(self._x),
             fun=self._fun if self._values_are_steady else math.nan,
-            success=status is Status.CONVERGED,
-            status=int(status),
-            message=message,
+            **status_fields(status, message),
             accuracy=accuracy,
             nfev=self._nfev,
             rounds=self._rounds,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from enum import IntEnum
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from fedopt.solver.parts.constraints import Readings
 from fedopt.support.arrays import Floats
@@ -29,6 +29,11 @@ class Status(IntEnum):
     DEADLINE = 8
     NO_EQUILIBRIUM = 9
     INFEASIBLE = 10
+
+
+def status_fields(status: Status, message: str | None) -> dict[str, Any]:
+    """What a result says of how its run has ended."""
+    return {"success": status == Status.CONVERGED, "status": int(status), "message": message}
 
 
 class Solver(ABC):

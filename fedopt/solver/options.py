@@ -15,6 +15,8 @@ from fedopt.support.limits import MAX_POINTS_PER_ROUND
 DEFAULT_RHOBEG = 0.5
 DEFAULT_RHOEND = 1e-7
 EVALUATIONS_PER_VARIABLE = 500
+# A variable that has gone this many first steps, with no bound ahead, shows there is no minimum.
+RUNAWAY = 1e17
 POINTS_PER_VARIABLE = 8
 # A full quadratic of up to this many points (n = 6) repays the cost of keeping them all near.
 CHEAP_NPT = 28
@@ -42,6 +44,11 @@ class Options:
     batch: int
     plain: bool
     ftol: float  # The run may end when this share of its gain is left to gain.
+
+    @property
+    def runaway(self) -> Floats:
+        """How far each free variable may go from its start."""
+        return RUNAWAY * np.maximum(self.first_steps, self.rhobeg)
 
     def tolerances(self, x: Floats) -> Floats:
         """The last steps, for a run that ends at x."""

@@ -12,9 +12,9 @@ from fedopt.solver.full.axes import MOST_CUBIC, least_sizes
 from fedopt.solver.full.measuring import Carried
 from fedopt.solver.full.model import Model
 from fedopt.solver.full.pattern import Pattern
-from fedopt.solver.full.search import DOUBTFUL, FIRST_WIDTH, NEGLIGIBLE, RUNAWAY, STEADY
+from fedopt.solver.full.search import DOUBTFUL, FIRST_WIDTH, NEGLIGIBLE, STEADY
 from fedopt.solver.interface import Status
-from fedopt.solver.options import Options
+from fedopt.solver.options import RUNAWAY, Options
 from fedopt.solver.parts.binding import binding
 from fedopt.solver.parts.constrained_step import ConstrainedStep, constrained_step
 from fedopt.solver.parts.constraints import Constraints

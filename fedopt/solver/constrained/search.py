@@ -12,7 +12,6 @@ from fedopt.solver.dfop.batch import other_radii, probing_steps
 from fedopt.solver.dfop.failures import FailedRegion
 from fedopt.solver.dfop.geometry import geometry_step
 from fedopt.solver.dfop.radii import ACCEPTABLE, TUNED, Radii
-from fedopt.solver.dfop.restarts import RUNAWAY
 from fedopt.solver.dfop.search import VOUCHES
 from fedopt.solver.interface import Status
 from fedopt.solver.options import Options
@@ -78,7 +77,7 @@ class Search:
         options, x = self._options, self.fit.centre
         moves = x - self.fit.origin
         is_open = np.isinf(np.where(moves > 0, options.upper, options.lower))
-        reach = RUNAWAY * np.maximum(options.first_steps, options.rhobeg)
+        reach = options.runaway
         return bool(np.any(is_open & (np.abs(moves) > reach)))
 
     def _tidy_set(self) -> None:

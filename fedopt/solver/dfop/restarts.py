@@ -17,8 +17,6 @@ from fedopt.solver.parts.pool import Pool
 from fedopt.solver.parts.verdict import Verdict
 from fedopt.support.arrays import Floats
 
-# A variable that has gone this many first steps, with no bound ahead, shows there is no minimum.
-RUNAWAY = 1e17
 # A plain search had stalled if the check moves its end by this many last steps.
 STALL = 3e3
 # The check begins with at most this many of the kept points, which leaves room in a round.
@@ -84,7 +82,7 @@ class Run:
     def _begin_search(self, first: FirstSet) -> Search:
         options = self._options
         x0 = options.x0[options.free]
-        reach = RUNAWAY * np.maximum(options.first_steps, options.rhobeg)
+        reach = options.runaway
         horizon = Horizon(
             np.where(options.lower > -np.inf, -np.inf, x0 - reach),
             np.where(options.upper < np.inf, np.inf, x0 + reach),

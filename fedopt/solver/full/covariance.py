@@ -7,7 +7,7 @@ import numpy as np
 from fedopt.solver.full.axes import REACH, WIDEST, lay, wanted_shape
 from fedopt.solver.full.linking import LinkedRounds
 from fedopt.solver.full.measuring import Carried, Measurer
-from fedopt.solver.full.model import CLEAR, Model
+from fedopt.solver.full.model import CLEAR, FAINT, Model
 from fedopt.solver.full.pattern import Pattern
 from fedopt.solver.parts.driver import Rounds
 from fedopt.solver.parts.region import Region
@@ -70,7 +70,7 @@ class Probe:
                 widths[widened] /= _WIDENING  # They have met a wall, as a run-off's way back is.
                 widest[widened], widened = 0.0, np.zeros(len(sizes), dtype=bool)
                 continue
-            faint = model.axis_bends <= 0.1 * CLEAR * noise
+            faint = model.axis_bends <= FAINT * noise
             widened = faint & (widths < widest)
             wanted = np.diag(wanted_shape(model, np.maximum(sizes, widths / WIDEST))) ** -0.5
             has_narrowed = (wanted < 0.01 * widths)[~faint].any()
@@ -95,7 +95,7 @@ class Probe:
 
     def _is_too_narrow(self, model: Model, sizes: Floats) -> bool:
         """Whether a bend is faint where there is room to widen. Two such may agree by chance."""
-        faint = np.abs(model.bends) < 0.1 * CLEAR * model.errors.noise
+        faint = np.abs(model.bends) < FAINT * model.errors.noise
         spans = np.abs(model.directions[faint]) / np.minimum(WIDEST * sizes, self.room)
         return bool((spans.max(axis=1) < 0.1).any())
 

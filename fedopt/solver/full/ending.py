@@ -9,7 +9,7 @@ import numpy as np
 from fedopt.solver.check.aim import Aim, Finding, Shape
 from fedopt.solver.check.minimum import Check
 from fedopt.solver.full.linking import LinkedRounds
-from fedopt.solver.full.model import CLEAR, Model
+from fedopt.solver.full.model import FAINT, Model
 from fedopt.solver.full.search import Search
 from fedopt.solver.parts.driver import Rounds
 from fedopt.solver.parts.pool import Pool
@@ -24,7 +24,7 @@ def judge(model: Model, search: Search, aim: Aim) -> Rounds[Verdict | None]:
     """None unless the model is that of a smooth minimum."""
     x, (noise, cubic) = model.centre, model.errors
     firm, bends = model.directions[~model.is_flat], np.abs(model.bends[~model.is_flat])
-    if bends.min(initial=np.inf) < 0.1 * CLEAR * noise or model.is_level.all():
+    if bends.min(initial=np.inf) < FAINT * noise or model.is_level.all():
         return None
     blur = np.linalg.norm(firm.T * (3 * noise + cubic) / bends, axis=1)
     accuracy = 3 * np.abs(search.left) + blur + np.spacing(np.abs(x))
@@ -67,7 +67,7 @@ def _follow_level(
     rises = yield from rounds.ask(np.vstack([model.centre, aim.region.clip(model.centre + steps)]))
     around, beyond, tail = np.split(rises[1:], np.cumsum([len(_DISTANCES) * len(ways), 1]))
     # A direction is known only so well, and its error rises with the square of the distance.
-    floor = 0.1 * CLEAR * model.errors.noise
+    floor = FAINT * model.errors.noise
     is_felt = np.abs(around.reshape(-1, len(ways))) > floor * _DISTANCES[:, None] ** 2
     floor *= max(1.0, float(aim.spans(back))) ** 2
     if not (is_felt.any() or np.isnan(around[: 2 * len(ways)]).any() or (tail > floor).any()):

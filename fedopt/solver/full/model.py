@@ -15,6 +15,7 @@ _FIT = np.linalg.pinv(np.vstack([np.eye(4)[0], _POWERS]))
 _ROUNDING = 2 * float(np.finfo(float).eps)
 # A second difference of this many times the noise is known to about three digits.
 CLEAR = 1e4
+FAINT = 0.1 * CLEAR  # Below this, it is too rough to end on.
 
 
 class Errors(NamedTuple):

@@ -22,7 +22,6 @@ from fedopt.support.arrays import Floats
 
 FIRST_WIDTH = 4e-5  # Of the first steps. Too narrow a stencil shows it; too wide a one may not.
 MOST_LOOKS = 5  # Stencils around one centre.
-RUNAWAY = 1e17  # First steps, with no bound ahead.
 # A gain of this many times the noise is not worth a step; one of the second may fail to show.
 NEGLIGIBLE, DOUBTFUL = 3.0, 100.0
 # How near 1 the ratio of actual to predicted gain is, if the Hessian has hardly changed.
@@ -107,8 +106,7 @@ class Search:
     def _has_run_away(self, x: Floats) -> bool:
         options = self._options
         is_open = np.isinf(np.where(x > self.start, options.upper, options.lower))
-        reach = RUNAWAY * np.maximum(options.first_steps, options.rhobeg)
-        return bool((is_open & (np.abs(x - self.start) > reach)).any())
+        return bool((is_open & (np.abs(x - self.start) > options.runaway)).any())
 
     def _has_settled(self, model: Model, steps: Steps, noises: float = NEGLIGIBLE) -> bool:
         """A short step counts only from a model that has proved good. At a kink all are short."""

@@ -8,7 +8,7 @@ from scipy.optimize import OptimizeResult
 
 from fedopt.errors import SetupError
 from fedopt.solver.arguments import read_start_and_bounds
-from fedopt.solver.interface import Status
+from fedopt.solver.interface import Status, status_fields
 from fedopt.solver.noisy.limits import Limits
 from fedopt.solver.noisy.plan import Plan
 from fedopt.solver.noisy.search import Search
@@ -88,9 +88,7 @@ class NoiseAware(Driver[Status]):
         result = OptimizeResult(
             x=self._in_full(self._search.best),
             fun=math.nan,
-            success=status is Status.CONVERGED,
-            status=int(status),
-            message=message.format(listed(self._numbers[self._search.doubted])),
+            **status_fields(status, message.format(listed(self._numbers[self._search.doubted]))),
             nfev=self._plan.nfev,
             nit=self._plan.rounds,
             rounds=self._plan.rounds,

@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from fedopt.solver.interface import Status
+from fedopt.solver.interface import Status, status_fields
 from fedopt.solver.parts.driver import Driver, Round, Rounds
 from fedopt.solver.regression import LADDER, STEP_SHARES
 from fedopt.solver.regression.bowl import Bowl, Scale, stencil_along
@@ -67,9 +67,7 @@ class Newton(Driver[Status]):
         return OptimizeResult(
             x=self._x.copy(),
             fun=math.nan,
-            success=status is Status.CONVERGED,
-            status=int(status),
-            message=_MESSAGES[status],
+            **status_fields(status, _MESSAGES[status]),
             nfev=self._nfev,
             rounds=self._rounds,
             covariance=covariance,

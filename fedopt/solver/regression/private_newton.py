@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 from scipy.special import chdtri
 
-from fedopt.solver.interface import Status
+from fedopt.solver.interface import Status, status_fields
 from fedopt.solver.noisy.design import Slope
 from fedopt.solver.noisy.gauge import LANES
 from fedopt.solver.parts.driver import Driver, Rounds
@@ -91,9 +91,7 @@ class PrivateNewton(Driver[Status]):
         return OptimizeResult(
             x=self._x.copy(),
             fun=math.nan,
-            success=status is Status.CONVERGED,
-            status=int(status),
-            message=_MESSAGES[status],
+            **status_fields(status, _MESSAGES[status]),
             nfev=self._nfev,
             nit=self._rounds,
             rounds=self._rounds,
