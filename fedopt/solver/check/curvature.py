@@ -9,14 +9,16 @@ from fedopt.solver.check.aim import Aim, Shape
 from fedopt.solver.check.axes import Cross
 from fedopt.solver.parts.driver import Rounds
 from fedopt.solver.parts.pool import Pool
+from fedopt.solver.parts.region import Region
+from fedopt.solver.parts.saddles import step_off_saddles
 from fedopt.solver.parts.stencil import pairs_of
-from fedopt.solver.parts.trust_step import trust_step
 from fedopt.support.arrays import Floats, Indices
 
 # With more curved axes than this, a few products with the Hessian stand in for all its pairs.
 MOST_PAIRED = 24
 _PRODUCTS = 6
 _SLOPE_STEP = 0.02  # Short, so that an error of the curvature does not bend the slopes.
+_MARGINS = (0.3, 0.03, 0.003)
 FARTHEST_STEP = 1e4
 
 
@@ -48,8 +50,22 @@ class LocalQuadratic:
         return rises
 
     def lowest_curvature(self) -> float:
+        """Among the directions that the limits leave open."""
         block = self.hessian[np.ix_(self.curved, self.curved)]
-        return float(np.linalg.eigvalsh(block).min(initial=1.0))
+        lowest, size = float(np.linalg.eigvalsh(block).min(initial=1.0)), len(block)
+        if lowest < _MARGINS[-1] and self.leaves_a_limit:
+            lower = np.where(self._is_one_sided[self.curved], 0.0, -np.inf)
+            cone = Region.of_box(lower, np.full(size, np.inf))
+            for margin in _MARGINS:
+                less = block - margin * np.eye(size)
+                if not step_off_saddles(np.zeros(size), less, 1.0, cone).any():
+                    return margin
+        return lowest
+
+    @property
+    def leaves_a_limit(self) -> bool:
+        """Whether x is on a limit that the objective does not press against."""
+        return bool(self._is_one_sided[self.curved].any())
 
     def end(self, step: Floats) -> Floats:
         end: Floats = self._aim.ends(self.x, step[None] @ self.steps)[0]
@@ -74,14 +90,18 @@ class LocalQuadratic:
         if abs(lowest := self.lowest_curvature()) < doubt:
             hessian[self.curved, self.curved] += doubt - lowest
         limits = self._aim.limits(self.x, self.steps)
-        return trust_step(self.gradient, hessian, FARTHEST_STEP, limits)
+        return step_off_saddles(self.gradient, hessian, FARTHEST_STEP, limits)
 
-    def spread(self) -> Floats:
-        """How far each variable moves on the contour that is ½ above the lowest point."""
+    def principal_steps(self) -> Floats:
+        """Along the Hessian's own axes, to the contour that is ½ above the lowest point."""
         block = self.hessian[np.ix_(self.curved, self.curved)]
         curvatures, directions = np.linalg.eigh(block)
         axes = (directions / np.sqrt(np.abs(curvatures) + 1e-12)).T @ self.steps[self.curved]
-        spread: Floats = np.linalg.norm(axes, axis=0)
+        return np.asarray(axes)
+
+    def spread(self) -> Floats:
+        """How far each variable moves on that contour."""
+        spread: Floats = np.linalg.norm(self.principal_steps(), axis=0)
         return spread
 
     def shape(self, cross: Cross) -> Shape:

@@ -7,12 +7,14 @@ from fedopt.solver.check.axes import Cross
 from fedopt.solver.check.valleys import to_the_floor, turns_into_saddles
 from fedopt.solver.parts.driver import Rounds
 from fedopt.solver.parts.pool import Pool
+from fedopt.solver.parts.stencil import pairs_of
 from fedopt.solver.parts.verdict import Reason, Verdict
 from fedopt.support.arrays import Floats
 
 _DISTANCES = (1.07, 4.3, 23.0)  # In the variables' sizes.
+_NEAR = 0.11
 _MIXTURES = 4
-_MOST_KEPT = 100
+_MOST_KEPT, _MOST_PAIRS = 100, 300
 _HALVINGS = 9
 _HIGHEST_POWER = 4.5  # Of the distance, that a hinge rises by.
 _FAR_OUT = 1e3  # Times the start: a variable that is level there has run off.
@@ -43,6 +45,9 @@ def follow_flats(pool: Pool, cross: Cross, aim: Aim, accuracy: Floats) -> Rounds
         if number < len(level):
             moved = aim.moved_by(way[None])
             accuracy[moved] = np.fmax(accuracy[moved], max(ahead, behind) * np.abs(way[moved]))
+    is_doubtful = len(level) > 1 or cross.is_one_sided.any()
+    if is_doubtful and (yield from flats.has_a_saddle(level, across)):
+        return WayDown(pool.best)
     if fading:
         return Verdict(Reason.RUNS_OFF, x, accuracy, aim.moved_by(np.array(fading[:1])), level)
     if (yield from turns_into_saddles(pool, x, level[0], across, aim, cross.floor)):
@@ -115,6 +120,22 @@ class _Flats:
                 return (yield from self._edge(way, near, far))
             near = far
         return np.inf
+
+    def has_a_saddle(self, level: Floats, across: Floats) -> Rounds[bool]:
+        """A level axis may be one factor of a product, which falls for some choice of signs."""
+        pool, x, aim = self._pool, self._x, self._aim
+        axes, count = np.concatenate((_NEAR * level, across)), len(level)
+        axes *= np.where(aim.room(x, axes) < aim.room(x, -axes), -1.0, 1.0)[:, None]
+        mixtures = (1 - 2 * np.eye(count + 1, count, -1)) @ axes[:count]
+        pairs = pairs_of(np.ones((len(axes),) * 2, dtype=bool))
+        one, other = axes[pairs[pairs[:, 0] < count][:_MOST_PAIRS].T]
+        is_turned = aim.room(x, -other)[:, None] >= 1
+        for steps in (mixtures, one + other, np.where(is_turned, 1, -1) * (one - other)):
+            yield from pool.rises(x, aim.ends(x, steps[aim.room(x, steps) > 0.01]))
+            if self.has_found_lower:
+                return True
+            pool.keep(pool.is_among(x[None]))
+        return False
 
     def is_wall(self, edge: Floats) -> Rounds[bool]:
         """Whether the level part ends as a hinge does, and not as the tail of an exponential."""

@@ -130,6 +130,8 @@ class Check:
             return WayDown(self._x, self._shape)
         if fit.bias > 10 and self._shorten():  # The objective has detail far finer than the steps.
             return None
+        if self._passes and model.leaves_a_limit and abs(model.lowest_curvature()) < 1e-3:
+            return (yield from self._follow_valley_off_a_limit(model, cross))
         if is_trusted or self._passes or fit.order > FLAT:
             return (yield from self._judge_by_order(cross))
         return None
@@ -154,6 +156,12 @@ class Check:
             found = yield from follow_valley(pool, self._x, steps, aim, self._negligible(cross))
             return (yield from self._unless_it_runs_off(found, cross))
         return None
+
+    def _follow_valley_off_a_limit(self, model: LocalQuadratic, cross: Cross) -> Rounds[Finding]:
+        """Near a limit the cross's axes cannot turn, so none of them runs along the valley."""
+        aim, steps = self._aim, model.principal_steps()
+        steps *= aim.spans(self._reach) / aim.spans(steps).max()
+        return (yield from follow_valley(self._pool, self._x, steps, aim, self._negligible(cross)))
 
     def _negligible(self, cross: Cross) -> float:
         """A gain that is lost in the noise, or tiny and undone by a tenth of the tolerances."""

@@ -16,7 +16,7 @@ from fedopt.support.arrays import Floats
 # The second difference along each axis, in units of the noise.
 ROUGH_SIGNAL = 16.0
 _LONGEST_AXIS = 10.0  # In the variables' sizes.
-_RADII = (1.0, 0.5, 1.8)
+_RADII, _FAR_RADIUS = (1.0, 0.5, 1.8), 3.0
 _LEFT_TO_GAIN = 0.25  # In units of the noise.
 _LEAST_CURVATURE = 2.0
 _MOST_POINTS = 400
@@ -68,6 +68,8 @@ class Smoothing:
         frame = np.linalg.qr(self._pool.turns.normal(size=(self._size,) * 2))[0]
         frame = frame if self._designs % 2 == 0 else np.eye(self._size)
         radius = _RADII[self._designs % len(_RADII)] * max(1.0, self._trust / 3)
+        if self._calm == 1:  # A bend that the fit only imagines shows for what it is farther out.
+            frame, radius = np.eye(self._size), _FAR_RADIUS
         radii = radius * self._pool.turns.uniform(0.9, 1.1, (2 * self._size, 1))
         self._designs, self._idle = self._designs + 1, self._idle + 1
         points = self._aim.ends(self.x, radii * np.concatenate((frame, -frame)) @ self._steps)

@@ -26,6 +26,8 @@ def judge(model: Model, search: Search, aim: Aim) -> Rounds[Verdict | None]:
     firm, bends = model.directions[~model.is_flat], np.abs(model.bends[~model.is_flat])
     if bends.min(initial=np.inf) < FAINT * noise or model.is_level.all():
         return None
+    if (model.slopes != model.felt_slopes).any():
+        return None
     blur = np.linalg.norm(firm.T * (3 * noise + cubic) / bends, axis=1)
     accuracy = 3 * np.abs(search.left) + blur + np.spacing(np.abs(x))
     is_met = aim.is_met_by(0.1 * accuracy)

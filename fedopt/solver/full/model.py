@@ -81,7 +81,9 @@ class Model:
         self.is_level = self.is_flat & (np.abs(slopes @ turn) <= least_slopes)
         self.felt_slopes: Floats = np.where(self.is_level, 0.0, slopes @ turn)
         # A flat direction is known only so well, so the others' slopes leak into its own.
-        newton = self.felt_slopes[~self.is_flat] / bends[~self.is_flat]
+        # One that presses against a bound moves nothing, and so leaks nothing.
+        moving = np.where((stencil.seconds > 0) & (slopes > 0), 0.0, slopes)
+        newton = (moving @ turn)[~self.is_flat] / bends[~self.is_flat]
         leaks = self.is_flat * 3 * self.least_bends * np.linalg.norm(newton)
         self.slopes: Floats = np.where(np.abs(self.felt_slopes) < leaks, 0.0, self.felt_slopes)
         self.gradient: Floats = self.slopes @ self.duals

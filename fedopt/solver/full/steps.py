@@ -4,6 +4,7 @@ import numpy as np
 
 from fedopt.solver.full.model import Model
 from fedopt.solver.parts.region import Region
+from fedopt.solver.parts.saddles import step_off_saddles
 from fedopt.solver.parts.trust_step import trust_step
 from fedopt.support.arrays import Floats
 
@@ -52,7 +53,7 @@ class Steps:
         model, sizes = self._model, self._sizes
         hessian = model.hessian * np.outer(sizes, sizes)
         limits = self._region.steps_from(model.centre, sizes)
-        step = trust_step(model.gradient * sizes, hessian, radius or 1.0, limits)
+        step = step_off_saddles(model.gradient * sizes, hessian, radius or 1.0, limits)
         return self._region.move(model.centre, step * sizes, 1e-10 * sizes * np.abs(step).max())
 
     def _newton_point(self) -> Floats:
