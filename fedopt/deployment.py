@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import ipaddress
 import logging
+import math
 import os
 import socket
 from collections.abc import Callable
@@ -61,6 +62,7 @@ def run_coordinator(
         callback: as for `minimize`.
     """
     # Imported here because they need SciPy, which a party's process does without.
+    from fedopt.coordinator.endings import HOW_TO_GO_ON
     from fedopt.coordinator.journal import Journal, read_journal, set_aside
     from fedopt.coordinator.loop import Controls, Coordinator
     from fedopt.transport.hub import Hub
@@ -80,11 +82,18 @@ def run_coordinator(
             log.info("The earlier run is kept as %s.", kept)
         with contextlib.closing(Journal(record)) as opened:
             controls = Controls(
-                executor=executor, deadline=deadline, callback=callback, earlier=earlier
+                executor=executor,
+                deadline=deadline,
+                callback=callback,
+                earlier=earlier,
+                outage_seconds=math.inf,
             )
             coordinator = Coordinator(agreed, hub, opened, controls)
             log.info("Listening on %s. Study fingerprint: %s", hub.address, agreed.fingerprint)
-            return coordinator.run()
+            result = coordinator.run()
+    if advice := HOW_TO_GO_ON.get(result.status):
+        log.info("%s", advice)
+    return result
 
 
 def run_party(

@@ -15,6 +15,18 @@ OWN_CONSTRAINT_BROKEN = (
     "says which, and by how much. Lower rhoend, or have it compute that constraint more precisely."
 )
 
+# For a deployment. The results' own messages serve a simulation too, which has no such flags.
+HOW_TO_GO_ON: dict[int, str] = {
+    Status.BUDGET_SPENT: (
+        "If the parties allow more, go on from this x with `fedopt coordinator --from-best`, and "
+        "`fedopt party --new-run` at each."
+    ),
+    Status.NO_FINITE_VALUE: (
+        "If an objective failed because something that it needs was down, mend that, and give "
+        "--new-run to the coordinator and to each party. No failure is reused."
+    ),
+}
+
 
 class EarlyEndError(Exception):
     """The run ends cleanly, with the best point so far."""

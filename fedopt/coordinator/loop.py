@@ -27,11 +27,12 @@ from fedopt.coordinator.machine import CoordinatorMachine
 from fedopt.coordinator.measures import Measures
 from fedopt.coordinator.recorder import Recorder
 from fedopt.coordinator.results import described
-from fedopt.coordinator.resuming import replay, stored_result
+from fedopt.coordinator.resuming import replay, stored_result, worked_point
 from fedopt.coordinator.rounds import Observer, Rounds
 from fedopt.coordinator.solvers import make_solver
-from fedopt.coordinator.sums import PublicFunction
+from fedopt.coordinator.sums import PublicFunction, is_failure
 from fedopt.objectives.evaluation import Evaluator
+from fedopt.objectives.outages import BRIEF_SECONDS, Outages
 from fedopt.privacy.entropy import Entropy
 from fedopt.protocol.offers import (
     Noise,
@@ -42,6 +43,7 @@ from fedopt.protocol.rows import to_bytes
 from fedopt.solver.callbacks import adapt_callback
 from fedopt.solver.interface import Solver, Status
 from fedopt.study.terms import Kind, Study
+from fedopt.support.arrays import Floats
 from fedopt.support.progress import Ticker, some_of
 from fedopt.transport.hub import Hub
 
@@ -66,6 +68,7 @@ class Controls:
     measures: Measures | None = None  # If a check has already called the constraints at the start.
     watch: Callable[[], None] = lambda: None
     entropy: Entropy = os.urandom
+    outage_seconds: float = BRIEF_SECONDS  # How long it waits for an f that fails everywhere.
     earlier: Facts | None = None  # A new run starts from this one's best point.
 
 
@@ -73,7 +76,8 @@ class Coordinator:
     def __init__(self, study: Study, hub: Hub, journal: Journal, controls: Controls) -> None:
         self._study, self._journal, self._controls = study, journal, controls
         self._report = None if controls.callback is None else adapt_callback(controls.callback)
-        self._measures = controls.measures or Measures(study)
+        worked = worked_point(journal, study)
+        self._measures = controls.measures or Measures(study, worked)
         self._solver = make_solver(study, measures=self._measures)
         adopt(journal, study, self._measures.start, controls.entropy, controls.earlier)
         played = journal.last_round()
@@ -87,15 +91,26 @@ class Coordinator:
             first_round=played + 1,
         )
         self._connections = Connections(hub, self._machine, journal, study.wire_version)
-        evaluator = None if study.public is None else Evaluator(study.public, controls.executor)
         self._deadline = Deadline(controls.deadline)
-        self._public = PublicFunction(evaluator, journal, self._deadline)
+        self._public = PublicFunction(self._guarded_f(worked), journal, self._deadline)
         if study.public is not None:
             self._measures.pattern = self._measures.pattern._replace(public=self._public.at)
         self._history = History(map(study.used_by, study.roster), len(study.variables))
         self._ticker = Ticker(self._describe)
         self._recorder = Recorder(journal, self._history)
         self._look_at = 0.0
+
+    def _guarded_f(self, worked: Floats | None) -> Outages | None:
+        if self._study.public is None:
+            return None
+        return Outages(
+            Evaluator(self._study.public, self._controls.executor),
+            is_failure,
+            name="f",
+            worked=worked,
+            seconds=min(self._controls.outage_seconds, self._deadline.left),
+            store=self._journal.flush,
+        )
 
     def run(self) -> OptimizeResult:
         facts = self._journal.facts
@@ -107,7 +122,10 @@ class Coordinator:
             facts.untold = self._machine.names
             self._journal.flush(sync=True)
         else:
-            log.info("This run has already ended. Use --new-run to start another.")
+            log.info(
+                "This run has already ended. Use --from-best to start another from its best "
+                "point, or --new-run from the study's start."
+            )
         if result.status != Status.DEADLINE:
             self._say_goodbye(result)
         return result

@@ -1,7 +1,7 @@
 """What a run measures at each point besides the cost, and how the solver is told of it."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -11,8 +11,10 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 from fedopt.coordinator.sums import point_digest
 from fedopt.errors import ObjectiveError
 from fedopt.objectives.evaluation import Evaluator
+from fedopt.objectives.outages import Outages
 from fedopt.protocol.extras import is_equality
 from fedopt.protocol.rows import as_points, to_bytes
+from fedopt.solver.arguments import read_numbers
 from fedopt.solver.full.pattern import Pattern
 from fedopt.solver.parts.constraints import Constraints, Readings
 from fedopt.solver.public_constraints import PublicConstraints, Total
@@ -24,17 +26,19 @@ class Measures:
     """A round's *table* has a row of costs, then the totals, the levels and the own constraints.
 
     Without any of those it is just the costs. The journal keeps it, so a replay measures nothing.
-    `start` is the study's, moved inside the linear constraints.
+    `start` is the study's, moved inside the linear constraints. The constraints' functions are
+    known to have had values at `worked`.
     """
 
-    def __init__(self, study: Study) -> None:
+    def __init__(self, study: Study, worked: Floats | None = None) -> None:
         self._names = study.totals
         self._limited = [self._names.index(each.total) for each in study.constraints if each.total]
         self._public: PublicConstraints | None = None
         self.start, self.constraints = study.start, Constraints.none(len(study.variables))
         if study.constraints and study.kind != Kind.GAME:
             bounds = [(variable.lower, variable.upper) for variable in study.variables]
-            self._public = PublicConstraints([*map(_form, study.constraints)], study.start, bounds)
+            forms = [_form(each, worked) for each in study.constraints]
+            self._public = PublicConstraints(forms, study.start, bounds)
             self.start, self.constraints = self._public.start, self._public.constraints
         self.pattern = Pattern.of(len(study.variables), [*map(study.used_by, study.roster)])
         self._totals: dict[bytes, list[float]] = {}
@@ -88,18 +92,23 @@ class Measures:
         return own / np.where(self._units > 0, self._units, 1.0)[:, None]
 
 
-def _form(constraint: Constraint) -> Any:
+def _form(constraint: Constraint, worked: Floats | None) -> Any:
     coefficients, lower, upper, keep_feasible, function, total = constraint
     if total:
         return Total(lower, upper)
     if function:
-        return NonlinearConstraint(partial(_call, function), lower, upper)
+        outages = Outages(Evaluator(function), _has_nan, name="a constraint", worked=worked)
+        return NonlinearConstraint(partial(_call, outages), lower, upper)
     return LinearConstraint(np.array(coefficients), lower, upper, keep_feasible)
 
 
-def _call(function: Callable[..., Any], x: Floats) -> Any:
+def _call(outages: Outages, x: Floats) -> Any:
     try:
-        [(_, returned)] = Evaluator(function)([x])
+        [(_, returned)] = outages.evaluate([x])
     except ObjectiveError as error:
         raise ObjectiveError(f"a constraint's function: {error}") from error.__cause__
     return returned
+
+
+def _has_nan(returned: Any) -> bool:
+    return bool(np.isnan(read_numbers("What a constraint's function returns", returned)).any())

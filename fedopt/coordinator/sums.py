@@ -4,14 +4,15 @@ import hashlib
 import math
 import time
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fedopt.coordinator.deadline import Deadline
 from fedopt.coordinator.journal import Journal
 from fedopt.errors import ObjectiveError
-from fedopt.objectives.evaluation import Evaluator, read_value
+from fedopt.objectives.evaluation import read_value
+from fedopt.objectives.outages import Outages
 from fedopt.privacy import ring
 from fedopt.protocol.extras import calls_in
 from fedopt.protocol.rows import as_rows, from_bytes
@@ -29,26 +30,27 @@ def point_digest(row: bytes) -> bytes:
 class PublicFunction:
     """f, evaluated once at each point of a run, however often the coordinator restarts."""
 
-    def __init__(self, evaluator: Evaluator | None, journal: Journal, deadline: Deadline) -> None:
-        self._evaluator, self._journal, self._deadline = evaluator, journal, deadline
+    def __init__(self, outages: Outages | None, journal: Journal, deadline: Deadline) -> None:
+        self._outages, self._journal, self._deadline = outages, journal, deadline
         self._stored = journal.public_values()
         self._recent: dict[bytes, float] = {}
         self._commits = Batching()
-        self.is_quick = evaluator is None
+        self.is_quick = outages is None
 
     def at(self, points: Floats) -> Floats:
         """For a solver that measures f's own curvature."""
         return np.array(self.values(as_rows(points + 0.0)))
 
     def values(self, rows: Sequence[bytes]) -> list[float]:
-        if self._evaluator is None:
+        if self._outages is None:
             return [0.0] * len(rows)
         began, recent = time.monotonic(), self._recent
         digests = {row: point_digest(row) for row in rows if row not in recent}
         new = [row for row, digest in digests.items() if digest not in self._stored]
-        evaluations = self._deadline.limit(self._evaluator([*map(from_bytes, new)]), len(new))
+        evaluations = self._outages.evaluate([*map(from_bytes, new)])
+        in_time = self._deadline.limit(evaluations, len(new))
         try:
-            for done, (place, returned) in enumerate(evaluations, 1):
+            for done, (place, returned) in enumerate(in_time, 1):
                 digest = digests[new[place]]
                 self._stored[digest] = read_value(returned)
                 self._journal.add_public(digest, self._stored[digest])
@@ -61,6 +63,10 @@ class PublicFunction:
         if new:
             self.is_quick = time.monotonic() - began < _QUICK_SECONDS
         return values
+
+
+def is_failure(returned: Any) -> bool:
+    return not read_value(returned) <= ring.LARGEST_VALUE
 
 
 class Reading(NamedTuple):

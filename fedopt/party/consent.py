@@ -37,7 +37,7 @@ def check_terms(study: Study, theirs: bytes) -> None:
     ours = study.encoded_terms()
     if theirs == ours:
         return
-    advice = "Get the agreed study.toml, and compare fingerprints."
+    advice = "Get the agreed study.toml, compare fingerprints, and start this party again."
     if len(theirs) > len(ours) + _MOST_EXTRA_TERMS:
         where = "the coordinator's is far larger"
         raise DeclinedError(Reason.STUDY_DIFFERS, f"{where.capitalize()}. {advice}", where)

@@ -147,6 +147,12 @@ def has_failed(outcome: Outcome) -> bool:
     return not np.all(np.concatenate([sizes, outcome.inequalities], dtype=float) <= LARGEST_VALUE)
 
 
+def is_failure(returned: Any) -> bool:
+    if isinstance(returned, Outcome):
+        return has_failed(returned)
+    return not read_value(returned) <= LARGEST_VALUE
+
+
 def count_parts(outcome: Outcome, study: Study) -> Counts:
     given, wanted = outcome.totals or {}, study.totals
     missing = [name for name in wanted if name not in given]

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 from fedopt.errors import SetupError
 from fedopt.games.cooperation import bargaining_cost
 from fedopt.objectives.evaluation import Vectorised, read_value
+from fedopt.objectives.outages import Outages
 from fedopt.objectives.outcome import Outcome, cost_of
 from fedopt.party.consent import answering_region, check_inside
 from fedopt.party.context import PartyContext
 from fedopt.party.earlier import EarlierValues
 from fedopt.party.ledger import RHO
 from fedopt.party.ledger_format import Evaluation, Run
-from fedopt.party.outages import Outages
-from fedopt.party.outcomes import Outcomes, Parts
+from fedopt.party.outcomes import Outcomes, Parts, is_failure
 from fedopt.party.quota import Quota
 from fedopt.privacy import ring
 from fedopt.privacy.dither import Dither, rounding_step
@@ -60,7 +60,13 @@ class Points:
         if not isinstance(context.party.objective, Vectorised) and run.unit != RHO:
             runs = filter(None, [run, self._earlier.run])
             worked = (from_bytes(x) for each in runs for x, _ in context.ledger.sample_points(each))
-            self._call = Outages(context, next(worked, None)).evaluate
+            self._call = Outages(
+                context.evaluate,
+                is_failure,
+                worked=next(worked, None),
+                seconds=context.outage_seconds,
+                store=context.ledger.flush,
+            ).evaluate
 
     def at(self, rows: Sequence[bytes], round_number: int, stage: int) -> dict[bytes, Known]:
         """Just those rows, in the order of their evaluation. The caller flushes the ledger."""

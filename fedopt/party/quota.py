@@ -26,7 +26,7 @@ def most_points(study: Study) -> float:
         maxfev = default_maxfev_in_full_rounds(size)
     # A bargain tries the logarithms before and after each softened stage.
     solves = 2 * BARGAINING_STAGES - 1 if study.kind == Kind.BARGAIN else len(study.weights) or 1
-    # Up to twelve rounds along the axes find the steps, and five passes measure the Hessian.
+    # Doubled, this covers the most: eight rounds along the axes, and ten passes for the Hessian.
     for_errors = 24 * size + 5 * size * (size + 1) + 1 if study.standard_errors else 0
     return 2.0 * (solves * maxfev + for_errors)
 

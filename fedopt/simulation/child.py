@@ -13,13 +13,12 @@ from typing import Any, NamedTuple
 from fedopt.errors import FedoptError, ObjectiveError
 from fedopt.objectives.evaluation import open_evaluator
 from fedopt.objectives.logs import show_objective_logs
+from fedopt.objectives.outages import BRIEF_SECONDS
 from fedopt.party.context import PartyContext
 from fedopt.party.ledger import Ledger
 from fedopt.party.loop import serve
 from fedopt.privacy.entropy import seeded
 from fedopt.study.terms import Study
-
-_OUTAGE_SECONDS = 10.0  # Somebody waits for a simulation, and it cannot be resumed.
 
 
 class Job(NamedTuple):
@@ -63,7 +62,7 @@ def _take_part(job: Job) -> dict[str, Any]:
         context = PartyContext(
             *(job.study, party, job.secret_key, "", ledger, evaluate, entropy),
             dither_key=party.name.encode(),
-            outage_seconds=_OUTAGE_SECONDS,
+            outage_seconds=BRIEF_SECONDS,
         )
         return serve(context).budget
 

@@ -9,7 +9,7 @@ from fedopt.study.terms import Study
 
 START_AGAIN = (
     "Or start a new run from the best point so far: `fedopt coordinator --from-best`, and "
-    "`fedopt party --new-run` at each party that has stopped."
+    "`fedopt party --new-run` at each party that has stopped or whose files have changed."
 )
 
 _LIMITS = ("maxfev", "rhoend", "ftol")

@@ -81,6 +81,18 @@ def test_a_tighter_tolerance_costs_less_than_half_a_new_run(tmp_path, limit):
     assert 0 < result.nfev - first.nfev < calm.nfev / 2
 
 
+@pytest.mark.parametrize("more", [2, 12, 30])
+def test_the_points_that_a_tighter_tolerance_does_not_use_still_count(tmp_path, more):
+    federation = Federation(PULLS, [3.0, -1, 2], folder=tmp_path, rhoend=1e-3, maxfev=900)
+    first = federation.run()
+    shutil.rmtree(tmp_path)
+    tmp_path.mkdir()
+    with_limits(federation, maxfev=first.nfev + more).run()
+    result = with_limits(federation, rhoend=1e-12).run()
+    assert result.nfev <= first.nfev + more
+    assert result.x == pytest.approx([1, 1, 1], abs=1e-3)
+
+
 @pytest.mark.parametrize("batch", [1, "full"])
 def test_a_restart_with_no_evaluation_left_ends_at_its_best_point(tmp_path, batch):
     federation = Federation(VALLEY, [-1.2, 1], folder=tmp_path, maxfev=30, batch=batch)

@@ -9,10 +9,11 @@ import numpy as np
 import pytest
 from federation import Federation
 from lab import COORDINATOR, wait_until
+from scipy.optimize import NonlinearConstraint
 
 import fedopt
 from fedopt import Party
-from fedopt.party import outages
+from fedopt.objectives import outages
 
 SIMULATOR = """#!/bin/sh
 echo >> {home}/calls
@@ -41,11 +42,35 @@ def down_during(calls):
     return lambda x: math.nan if next(count) in calls else slope(x)
 
 
-@pytest.mark.parametrize("calls", [(8, 30), (2, 9), (2, 4), (4, 6), (1, 3), (20, 22)])
+@pytest.mark.parametrize("calls", [(8, 30), (2, 9), (2, 4), (4, 6), (1, 3), (20, 21), (20, 22)])
 def test_a_run_ends_as_if_there_had_been_no_outage(calls):
     (calm, _), (result, _) = run(slope), run(down_during(range(*calls)))
     assert result.success
     assert (result.x.tolist(), result.nfev) == (calm.x.tolist(), calm.nfev)
+
+
+@pytest.mark.parametrize("role", ["f", "constraint"])
+def test_the_coordinators_own_functions_wait_or_stop_resumably(tmp_path, monkeypatch, role):
+    def study(function, folder=None):
+        given = {"public": function}
+        if role == "constraint":
+            given = {"constraints": NonlinearConstraint(function, -np.inf, 2)}
+        return Federation([Party("a", lambda x: (x + 1) @ (x + 1))], [2, 1], folder=folder, **given)
+
+    calm, result = study(slope).run(), study(down_during(range(8, 30))).run()
+    assert (result.success, result.x.tolist(), result.nfev) == (True, calm.x.tolist(), calm.nfev)
+    monkeypatch.setattr(outages, "_FIRST_PAUSE_SECONDS", math.inf)
+    federation = study(down_during(range(12, 17)), tmp_path)
+    for _ in range(2):  # The second start has only the journal to say where it has worked.
+        with pytest.raises(fedopt.ObjectiveError, match="worked before"):
+            federation.run()
+    monkeypatch.setattr(outages, "_FIRST_PAUSE_SECONDS", 0.0)
+    assert federation.run().x.tolist() == calm.x.tolist()
+
+
+def test_a_party_that_has_never_had_a_value_says_so_once(caplog):
+    assert run(lambda _: math.nan)[0].status == fedopt.Status.NO_FINITE_VALUE
+    assert caplog.text.count("the objective has failed at every point") == 1
 
 
 def test_a_bad_region_is_no_outage_and_costs_at_most_two_more_calls_a_failure():
