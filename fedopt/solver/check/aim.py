@@ -10,6 +10,9 @@ from fedopt.solver.parts.trust_step import within_limits
 from fedopt.solver.parts.verdict import Verdict
 from fedopt.support.arrays import Floats, Indices
 
+# Of a variable's size. A looser aim costs more, as the check's steps grow too long for a quadratic.
+_LOOSEST = 1e-4
+
 
 class Aim(NamedTuple):
     region: Region
@@ -75,7 +78,8 @@ def aim_at(options: Options, x: Floats, gain: float = 0.0) -> Aim:
     sizes = np.maximum(np.maximum(options.first_steps, least), np.abs(x))
     sizes = np.minimum(sizes, options.upper - options.lower)
     region = Region.of_box(options.lower, options.upper)
-    return Aim(region, options.x0[options.free], sizes, options.tolerances(x), options.ftol * gain)
+    tolerances = np.minimum(options.tolerances(x), _LOOSEST * sizes + 1e-12 * np.abs(x))
+    return Aim(region, options.x0[options.free], sizes, tolerances, options.ftol * gain)
 
 
 class Shape(NamedTuple):

@@ -27,7 +27,7 @@ def follow_flats(pool: Pool, cross: Cross, aim: Aim, accuracy: Floats) -> Rounds
     level = level / aim.spans(level)[:, None]
     for number, way in enumerate(level):
         level[number] = yield from flats.straighten(way, across)
-    fading, accuracy = [], accuracy.copy()
+    fading, accuracy, is_doubtful = [], accuracy.copy(), bool(cross.is_one_sided.any())
     for number, way in enumerate(_ways(x, level, aim, pool.turns)):
         distances = _DISTANCES[:: 1 if number < len(level) else 2]
         ahead = yield from flats.extent(way, distances)
@@ -45,7 +45,8 @@ def follow_flats(pool: Pool, cross: Cross, aim: Aim, accuracy: Floats) -> Rounds
         if number < len(level):
             moved = aim.moved_by(way[None])
             accuracy[moved] = np.fmax(accuracy[moved], max(ahead, behind) * np.abs(way[moved]))
-    is_doubtful = len(level) > 1 or cross.is_one_sided.any()
+        else:
+            is_doubtful |= min(ahead, behind) < np.inf
     if is_doubtful and (yield from flats.has_a_saddle(level, across)):
         return WayDown(pool.best)
     if fading:

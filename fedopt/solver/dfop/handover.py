@@ -31,5 +31,10 @@ class Handover(NamedTuple):
         near = near if len(x) <= MOST_PAIRED else _NEAR_FOR_MANY
         return bool((steps <= self.haste * near * aim_at(self.options, x).reach).all())
 
+    def last_steps(self, x: Floats) -> Floats:
+        """The final ρ. A search that ended short of the check's aim would only be sent back."""
+        options = self.options
+        return options.tolerances(x) if options.plain else aim_at(options, x).tolerances
+
     def is_little(self, left: float) -> bool:
         return left < self.haste * _FTOL_SHARE * max(self.options.ftol, _VANISHED)

@@ -142,7 +142,7 @@ class Run:
 
     def _start_afresh(self, pool: Pool, x: Floats, steps: Floats) -> Rounds[FirstSet | None]:
         options = self._options
-        steps = np.maximum(steps, 10 * options.tolerances(x))
+        steps = np.maximum(steps, 10 * self._handover.last_steps(x))
         steps = np.minimum(steps, 0.4 * options.upper - 0.4 * options.lower)
         start = Start(x.copy(), steps, int(pool.rows[pool.is_among(x[None])][0]))
         return (yield from first_set(options, start, self._recent))

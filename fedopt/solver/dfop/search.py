@@ -204,7 +204,7 @@ class Search:
 
     def _reduce_rho(self) -> bool:
         """False if ρ has reached its final value along every axis."""
-        last = self.options.tolerances(self.kept.best_point)
+        last = self._handover.last_steps(self.kept.best_point)
         excess = self.radii.rho * float((self.frame.extents() / last).max())
         if excess <= 1.01:
             return False

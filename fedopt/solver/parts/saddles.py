@@ -65,7 +65,7 @@ def _faces(is_idle: Mask) -> Iterator[Mask]:
 
 def _concave_way(hessian: Floats, normals: Floats, held: Mask, sign: float) -> Floats:
     """Of length 1, along the `held` limits and inside the rest; or 0 if it finds none."""
-    way, held = np.zeros(len(hessian)), held.copy()
+    way: Floats = np.zeros(len(hessian))
     while True:
         _, sizes, turn = np.linalg.svd(normals[held])
         face = turn[np.count_nonzero(sizes > 1e-8) :]
@@ -76,4 +76,4 @@ def _concave_way(hessian: Floats, normals: Floats, held: Mask, sign: float) -> F
         way = found * math.copysign(1.0, found @ way or sign)
         if not (outward := ~held & (normals @ way > 1e-9)).any():
             return way
-        held |= outward
+        held = held | outward

@@ -78,3 +78,11 @@ def test_ftol_is_blind_to_shift_and_scale():
 def test_a_bad_ftol_is_named(ftol):
     with pytest.raises(SetupError, match="ftol"):
         minimize(bowl, [0, 0], ftol=ftol)
+
+
+def test_a_loose_rhoend_costs_no_more_than_the_default():
+    def cost(**options):
+        starts = np.random.default_rng(0).uniform(-2, 0, (5, 2))
+        return sum(minimize(rosenbrock, start, **options).nfev for start in starts)
+
+    assert cost(rhoend=0.1) <= cost()
