@@ -65,6 +65,7 @@ def run_coordinator(
     from fedopt.coordinator.endings import HOW_TO_GO_ON
     from fedopt.coordinator.journal import Journal, read_journal, set_aside
     from fedopt.coordinator.loop import Controls, Coordinator
+    from fedopt.coordinator.resuming import stored_result
     from fedopt.transport.hub import Hub
 
     if deadline is not None and not deadline > 0:
@@ -90,7 +91,12 @@ def run_coordinator(
             )
             coordinator = Coordinator(agreed, hub, opened, controls)
             log.info("Listening on %s. Study fingerprint: %s", hub.address, agreed.fingerprint)
-            result = coordinator.run()
+            try:
+                result = coordinator.run()
+            finally:
+                if (new_run or from_best) and not stored_result(opened):
+                    flag = "--from-best" if from_best else "--new-run"
+                    log.warning("To resume this run, leave out %s, which starts another.", flag)
     if advice := HOW_TO_GO_ON.get(result.status):
         log.info("%s", advice)
     return result

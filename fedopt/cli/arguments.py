@@ -119,10 +119,12 @@ def _add_run_commands(commands: Any) -> None:
         "Run a study's files on this machine, with throwaway keys and ledgers.",
     )
     _simulation_arguments(simulate)
-    simulate.add_argument("--journal", type=Path, metavar="FILE", help="keep the run, for a report")
+    simulate.add_argument(
+        "--journal", type=_output, metavar="FILE", help="keep the run, for a report"
+    )
     for command in (coordinator, simulate):
         command.add_argument(
-            "--csv", type=Path, metavar="FILE", help="write the estimates there too"
+            "--csv", type=_output, metavar="FILE", help="write the estimates there too"
         )
 
 
@@ -187,6 +189,11 @@ def _coordinator_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--listen", metavar="HOST:PORT", help="default: the study's port, on every interface"
     )
+
+
+def _output(text: str) -> Path:
+    """It is written after users' code has run, which may have changed the working folder."""
+    return Path(text).absolute()
 
 
 def _simulation_arguments(parser: argparse.ArgumentParser) -> None:

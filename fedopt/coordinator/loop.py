@@ -219,6 +219,8 @@ class Coordinator:
 
     def _describe(self) -> str:
         history = self._history
+        if not self._machine.offers:  # The journal's rounds have not been counted yet.
+            return f"waiting for {some_of(self._machine.waiting_for())} to join"
         parts = [f"round {history.rounds + 1}", f"{history.nfev} points"]
         if not math.isnan(radius := self._solver.radius):
             parts.append(f"radius {radius:.1e}")

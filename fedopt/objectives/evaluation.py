@@ -3,7 +3,7 @@
 import concurrent.futures as futures
 import contextlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence, Sized
 from typing import Any
 
 from fedopt.errors import FedoptError, LinkError, ObjectiveError
@@ -17,9 +17,11 @@ _WORKER_DIED = ("BrokenProcessPool", "TerminatedWorkerError", "KilledWorker")
 def read_value(returned: Any) -> float:
     if (value := as_real(returned)) is not None:
         return value
+    advice = "Where it has no value, return NaN."
+    if isinstance(returned, Sized) and not isinstance(returned, str | bytes | dict):
+        advice = "One loss per record is for Gaussian privacy; otherwise return their sum."
     raise ObjectiveError(
-        f"the objective must return one real number, not this {type(returned).__name__}. "
-        "One loss per record is for Gaussian privacy; otherwise return their sum."
+        f"the objective must return one real number, not this {type(returned).__name__}. {advice}"
     )
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from fedopt.errors import SetupError
 from fedopt.objectives.files import import_file
 from fedopt.objectives.identity import digest, ingredients
+from fedopt.objectives.logs import keeping_loggers
 from fedopt.support.settings import Section, suggest
 
 
@@ -39,6 +40,11 @@ class FileFunction:
             module = _import_once(self.path, self._source())
         except SetupError:
             raise
+        except SystemExit as ending:
+            raise self._error(
+                f"{self.path} exits as it is imported, with {ending.code!r}. If it is also a "
+                'script, put that part under `if __name__ == "__main__":`.'
+            ) from None
         except Exception as error:
             details = "".join(traceback.format_exception(error, limit=-2))
             raise self._error(f"importing {self.path} failed:\n{details}") from None
@@ -79,4 +85,5 @@ def load_function(section: Section, key: str) -> FileFunction:
 
 @functools.cache
 def _import_once(path: Path, _source: bytes) -> types.ModuleType:
-    return import_file(path)
+    with keeping_loggers():
+        return import_file(path)

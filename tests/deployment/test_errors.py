@@ -127,6 +127,29 @@ def test_a_wrong_setting_is_named_with_its_file(lab, check, file, old, new, caus
 
 
 @pytest.mark.parametrize(
+    ("old", "new", "code", "advice"),
+    [
+        ("def cost", "import argparse\nargparse.ArgumentParser().exit(2)\ndef cost", 2, "__main__"),
+        ("return 100", "100", 6, "Where it has no value, return NaN"),
+        ("return 100", "return x, 100", 6, "return their sum"),
+    ],
+)
+def test_a_slip_in_an_objective_gets_advice_that_fits(lab, check, old, new, code, advice):
+    lab.edit("north", "cost.py", old, new)
+    ending, log = check("north", "--offline")
+    assert (ending, advice in log) == (code, True)
+
+
+def test_a_files_own_logging_and_folder_cost_no_message_and_no_file(make_lab):
+    lab = make_lab(public="return 0")
+    setup = "import logging.config\nlogging.config.dictConfig({'version': 1})\nos.chdir('..')\n"
+    lab.edit(COORDINATOR, "public.py", "def cost", setup + "def cost")
+    ended = lab.command(COORDINATOR, COORDINATOR, "--new-run", "--deadline=0.01", "--csv=x.csv")
+    assert (ended.code, "To resume this run, leave out --new-run" in ended.log) == (8, True)
+    assert lab.path(COORDINATOR, "x.csv").exists()
+
+
+@pytest.mark.parametrize(
     ("policy", "cause"),
     [("min_parties = 3", "more parties"), ("box.x0 = [0, 5]", "x0 = -1.2 is not in [0, 5]")],
 )
