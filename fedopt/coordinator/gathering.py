@@ -10,7 +10,14 @@ import numpy as np
 from fedopt.errors import RefusalError
 from fedopt.privacy import ring
 from fedopt.privacy.ring import LANE_BYTES
-from fedopt.protocol.extras import MOST_LANES, VALUES_PER_LANE, Extras, announced, calls_in
+from fedopt.protocol.extras import (
+    MOST_LANES,
+    NO_EXTRAS,
+    VALUES_PER_LANE,
+    Extras,
+    announced,
+    calls_in,
+)
 from fedopt.support.arrays import Floats
 from fedopt.support.limits import MAX_OWN_CONSTRAINTS
 
@@ -37,6 +44,8 @@ class Gathering:
 
     def wanted(self) -> Extras:
         """As much of what is missing as fits an answer."""
+        if not (self.tags or self._unlisted or self._total_count or self._is_stencil):
+            return NO_EXTRAS
         cells = 0
         if self.tags or self._unlisted:  # Enough that two tags seldom meet in one.
             cells = min(max(16 * self._unlisted**2, _FEWEST_CELLS), _MOST_CELLS)

@@ -55,6 +55,7 @@ class CoordinatorMachine:
         self._request: Request | None = None
         self._query: wire.Query | None = None
         self._asked_at = 0.0
+        self._answer_bytes = 0
         # Who is ready, and who among them holds the points of the last query.
         self._ready: set[str] = set()
         self._holding: set[str] = set()
@@ -101,6 +102,7 @@ class CoordinatorMachine:
             request.stage,
             request.extras.encode(),
         )
+        self._answer_bytes = request.extras.lanes(len(request.rows)) * ring.LANE_BYTES
         self._held = (self.round, [] if request.stencil else request.rows)
         self._asked = set(self._holding)
         self.outbox.append((list(self._holding), self._query))
@@ -200,12 +202,12 @@ class CoordinatorMachine:
         self._asked.update(names)
 
     def _on_answer(self, name: str, answer: wire.Answer) -> None:
-        query, request = self._query, self._request
-        if not (query and request) or answer.round != query.round or answer.run != query.run:
+        query = self._query
+        if query is None or answer.round != query.round or answer.run != query.run:
             return
         if name in self.answers or name not in self._asked:
             return
-        if len(answer.lanes) != request.extras.lanes(len(request.rows)) * ring.LANE_BYTES:
+        if len(answer.lanes) != self._answer_bytes:
             raise MalformedError("its answer has the wrong length")
         _check_spread(answer.next_spread)
         self._ready.add(name)

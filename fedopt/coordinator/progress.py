@@ -38,7 +38,7 @@ def advanced(
 
 def share_left(restart: Restart) -> float:
     """The part of the run's record-level budget that is the restarted solver's whole."""
-    return max(1 - restart.get("progress", no_progress())["share"], _LEAST_SHARE)
+    return max(1 - restart["progress"]["share"], _LEAST_SHARE) if "progress" in restart else 1.0
 
 
 class Stage(NamedTuple):

@@ -22,6 +22,7 @@ _SLOW_SECONDS = 0.25
 _RESERVED_ROUNDS = 1024
 _RESERVED_POINTS = 256
 _RESERVED_SHARE = 0.05
+_TAG_SLOTS = 2**18
 # An answer's id is its run and its round, which spares an index and its page on each commit.
 _OF_RUN = "answers.id BETWEEN runs.id << 32 AND ((runs.id + 1) << 32) - 1"
 _SPENT = f"runs.forfeited + (SELECT total(charge) FROM answers WHERE {_OF_RUN})"
@@ -58,6 +59,10 @@ class Ledger:
         self._spent = dict(self._db.rows(f"SELECT unit, total({_SPENT}) FROM runs GROUP BY unit"))
         self._last_point: int = self._db.value("SELECT max(id) FROM points") or 0
         self.distinct_points: int = self._count_points()
+        # Nearly every point is new, and an empty slot says so without a query.
+        self._tag_slots = bytearray(_TAG_SLOTS)
+        for (tag,) in self._db.stream("SELECT tag FROM points"):
+            self._tag_slots[tag % _TAG_SLOTS] = 1
         self.last_scale: float = self._db.value("SELECT max(scale) FROM answers") or 0.0
 
     def spent(self, unit: str) -> float:
@@ -99,10 +104,12 @@ class Ledger:
 
     def look_up(self, run: Run, point: bytes) -> tuple[Evaluation | None, bool]:
         """This run's evaluation of a point, and whether any run has seen the point."""
+        if not self._tag_slots[(tag := zlib.crc32(point)) % _TAG_SLOTS]:
+            return None, False
         rows = self._db.rows(
             "SELECT run, id, coalesce(units, value), step FROM points"
             " LEFT JOIN losses ON point = id WHERE tag = ? AND x = ?",
-            zlib.crc32(point),
+            tag,
             point,
         )
         for run_id, order, value, step in rows:
@@ -141,7 +148,8 @@ class Ledger:
         if run.unit == RHO:
             self._unwritten.append(("INSERT INTO losses VALUES (?, ?)", (order, value)))
         kept = b"" if run.unit == RHO else value
-        row = (order, run.id, round_number, zlib.crc32(point), point, kept, step)
+        self._tag_slots[(tag := zlib.crc32(point)) % _TAG_SLOTS] = 1
+        row = (order, run.id, round_number, tag, point, kept, step)
         self._unwritten.append(("INSERT INTO points VALUES (?, ?, ?, ?, ?, ?, ?)", row))
         return Evaluation(order, value, step)
 

@@ -44,6 +44,9 @@ class Counts(NamedTuple):
         return f"inequalities[{index}]" if later < 0 else f"equalities[{later}]"
 
 
+_NONE = Counts()
+
+
 class Parts(NamedTuple):
     """`shares` has one for each of the study's totals, and `steps` the widths of their dither.
 
@@ -87,7 +90,7 @@ class Outcomes:
         if isinstance(value, bytes):
             self._note(row, Parts.unpack(value).counts)
         elif abs(value) <= LARGEST_VALUE:
-            self._note(row, Counts())
+            self._note(row, _NONE)
 
     def read(self, row: bytes, returned: Any) -> float | bytes:
         """A number, or packed `Parts` if there is more to keep."""
@@ -97,7 +100,7 @@ class Outcomes:
             return cost
         if outcome and has_failed(outcome):
             return math.nan
-        counts = count_parts(outcome, self._study) if outcome else Counts()
+        counts = count_parts(outcome, self._study) if outcome else _NONE
         self._note(row, counts)
         return self._parts(row, outcome, counts).pack() if outcome and any(counts) else cost
 

@@ -31,6 +31,9 @@ class OwnPart(NamedTuple):
     calls: int
 
 
+_NOTHING = OwnPart([], b"", 0)
+
+
 class OwnRows:
     """`secret` is the party's alone, and the same throughout a run."""
 
@@ -42,10 +45,12 @@ class OwnRows:
         self._called_in = 0
 
     def part(self, asked: Asked, known: Mapping[bytes, Known], counts: Counts | None) -> OwnPart:
-        extras, round_number = asked.extras, asked.query.round
-        cells, calls = [0] * extras.cells, 0
         if counts is not None and counts != self._counts:
             self._draw(counts)
+        if not (self._tags or asked.query.extras):
+            return _NOTHING
+        extras, round_number = asked.extras, asked.query.round
+        cells, calls = [0] * extras.cells, 0
         if not self._tags:
             return OwnPart(cells, bytes(8 * len(extras.own) * len(asked.rows)), calls)
         failed = np.full(len(self._tags), np.nan)

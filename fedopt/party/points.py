@@ -2,6 +2,7 @@
 
 import logging
 import math
+import operator
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -48,6 +49,7 @@ class Points:
         self._context, self._run, self._quota = context, run, quota
         self._dither = Dither(context.dither_key or context.secret_key) if dithered else None
         self._region = answering_region(context.study, context.party)
+        self._lower, self._upper = self._region.lower.tolist(), self._region.upper.tolist()
         self._index = context.index
         self._known: dict[bytes, Known] = {}
         self._stage = 0
@@ -77,7 +79,9 @@ class Points:
             del known[row]
         if not (new := [*dict.fromkeys([row for row in rows if row not in known])]):
             return known
-        check_inside(self._context.study, self._context.party.name, self._region, as_points(new))
+        if len(new) > 1 or not self._is_inside(numbers(new[0])):
+            party = self._context.party.name
+            check_inside(self._context.study, party, self._region, as_points(new))
         missing: dict[bytes, bool] = {}
         for row in new:
             stored, seen = ledger.look_up(self._run, row)
@@ -89,6 +93,10 @@ class Points:
             self._known = dict(sorted(known.items(), key=lambda item: item[1].order))
         self._evaluate(missing, round_number)
         return self._known
+
+    def _is_inside(self, x: Sequence[float]) -> bool:
+        """Quicker than NumPy for one point."""
+        return all(map(operator.le, self._lower, x)) and all(map(operator.le, x, self._upper))
 
     def _evaluate(self, is_novel: dict[bytes, bool], round_number: int) -> None:
         if not is_novel:
@@ -105,7 +113,8 @@ class Points:
 
     def _values(self, is_novel: dict[bytes, bool]) -> Iterator[tuple[bytes, float | bytes, float]]:
         """Each point with what the ledger keeps of it: from an earlier run, or else evaluated."""
-        reused = self._earlier.at([row for row, novel in is_novel.items() if not novel])
+        seen = [row for row, novel in is_novel.items() if not novel]
+        reused = self._earlier.at(seen) if seen else {}
         for row, (_, value, step) in reused.items():
             if isinstance(value, float):  # Release 1 kept no step.
                 step = step or rounding_step(value, self._context.party.rounding, value)

@@ -47,9 +47,11 @@ def rounding_step(value: float, rounding: str | None = None, returned: Any = Non
         # NumPy is slow to name a type, and its float64 is a float.
         kind = "" if isinstance(returned, float) else getattr(returned, "dtype", "")
         is_single = str(kind).endswith("float32")
-        rounding = "float32" if is_single else "float64"
         if _is_short(value, is_single):
             return 0.0
+        if not is_single:
+            return math.ulp(value)
+        rounding = "float32"
     if rounding == "float32":
         return max(math.ulp(value) * 2**29, 2.0**-149)
     return max(math.ulp(value), _printed_step(value, rounding))

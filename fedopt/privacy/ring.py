@@ -6,10 +6,11 @@ unless the point failed; then the whole lane is random, which also hides the oth
 The check lane's flag bits are zero. So is its value, unless a point has sunk out of the range.
 """
 
+import functools
 import itertools
 import math
 import struct
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,6 +28,8 @@ _DIGIT_BITS = np.array(32)  # NumPy would convert a plain integer anew at every 
 _VALUE_BITS = (1 << 256) - 1
 _HALF = 1 << 255
 _UNIT = 2.0**FRACTION_BITS
+# Up to this many bytes in all, Python's integers add faster than NumPy starts up.
+_FEW_BYTES = 12_000
 
 
 def to_fixed(value: float) -> int | None:
@@ -72,11 +75,13 @@ def unpack(lanes: bytes) -> list[int | None]:
     return [None if flags else int.from_bytes(value, "little") for flags, value in pairs]
 
 
-def combine(size: int, plus: Iterable[bytes], minus: Iterable[bytes] = ()) -> bytes:
+def combine(size: int, plus: Sequence[bytes], minus: Sequence[bytes] = ()) -> bytes:
     """Adds and subtracts answers or masks of `size` bytes, each lane modulo 2**320.
 
     A carry that crossed into the next lane would show how many parties' values were negative.
     """
+    if size * (len(plus) + len(minus)) <= _FEW_BYTES:
+        return _combine_few(size, plus, minus)
     totals = _digit_sums(size, plus)
     if minus:
         totals -= _digit_sums(size, minus)
@@ -86,7 +91,29 @@ def combine(size: int, plus: Iterable[bytes], minus: Iterable[bytes] = ()) -> by
     return totals.astype("<u4").tobytes()
 
 
-def _digit_sums(size: int, terms: Iterable[bytes]) -> NDArray[np.int64]:
+def _combine_few(size: int, plus: Sequence[bytes], minus: Sequence[bytes]) -> bytes:
+    """Even and odd lanes add apart, so that each one's carries fall where they are cut off."""
+    even, odd, ones = _patterns(size)
+    terms = [int.from_bytes(term, "little") for term in plus]
+    if minus:  # In each lane, -v is its complement and 1.
+        terms += [int.from_bytes(term, "little") ^ (even | odd) for term in minus]
+        terms.append(len(minus) * ones)
+    of_even = sum([term & even for term in terms])
+    return (of_even & even | (sum(terms) - of_even) & odd).to_bytes(size, "little")
+
+
+@functools.lru_cache(maxsize=64)
+def _patterns(size: int) -> tuple[int, int, int]:
+    """All bits of the even lanes, all of the odd ones, and a 1 in each lane."""
+    full, empty, one = b"\xff" * LANE_BYTES, bytes(LANE_BYTES), (1).to_bytes(LANE_BYTES, "little")
+    even, odd, ones = (
+        int.from_bytes((pair * (size // len(pair) + 1))[:size], "little")
+        for pair in (full + empty, empty + full, one)
+    )
+    return even, odd, ones
+
+
+def _digit_sums(size: int, terms: Sequence[bytes]) -> NDArray[np.int64]:
     digits = np.frombuffer(b"".join(terms), "<u4").reshape(-1, size // 4)
     sums: NDArray[np.int64] = np.add.reduce(digits, 0, np.int64)
     return sums

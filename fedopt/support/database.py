@@ -120,10 +120,11 @@ class Database:
         try:
             if sync:
                 run("PRAGMA synchronous=FULL")
-            with self._connection:
+            with self._connection:  # It rolls back. Its own commit would be compiled each time.
                 run("BEGIN")
                 for statement in statements:
                     run(*statement)
+                run("COMMIT")
             if sync:
                 run("PRAGMA synchronous=NORMAL")
         except sqlite3.Error as error:

@@ -137,11 +137,12 @@ def test_the_limit_on_points_counts_over_all_runs(tmp_path):
         wiring.play([[8, 8]])
 
 
-@pytest.mark.parametrize("point", [[1.5, 0], [0, np.nan], [0, np.inf]])
-def test_a_point_outside_the_box_is_never_evaluated(tmp_path, point):
+@pytest.mark.parametrize("others", [[], [[0, 0]]])
+@pytest.mark.parametrize("point", [[1.5, 0], [-1e-9, 0], [0, np.nan], [0, np.inf]])
+def test_a_point_outside_the_box_is_never_evaluated(tmp_path, point, others):
     wiring = trio(tmp_path, None, pytest.fail, policy=fedopt.Policy(box=[(0, 1), (None, None)]))
     with pytest.raises(DeclinedError, match="outside the box"):
-        wiring.play([[0, 0], point])
+        wiring.play([*others, point])
 
 
 def test_the_coordinator_cannot_shrink_gamma(tmp_path):

@@ -18,16 +18,17 @@ def as_bytes(lanes):
 
 
 @quick
-@given(st.integers(1, 5), st.data())
-def test_lanes_add_apart_from_each_other(count, data):
+@given(st.integers(1, 5), st.sampled_from([1, 400]), st.data())
+def test_lanes_add_apart_from_each_other(count, copies, data):
     terms = st.lists(st.lists(LANE, min_size=count, max_size=count), max_size=5)
     plus, minus = data.draw(terms), data.draw(terms)
     expected = [
         (sum(term[i] for term in plus) - sum(term[i] for term in minus)) % 2**320
         for i in range(count)
     ]
-    size = count * ring.LANE_BYTES
-    assert ring.combine(size, map(as_bytes, plus), map(as_bytes, minus)) == as_bytes(expected)
+    plus, minus = ([as_bytes(term) * copies for term in each] for each in (plus, minus))
+    total = ring.combine(count * copies * ring.LANE_BYTES, plus, minus)
+    assert total == as_bytes(expected) * copies
 
 
 @quick
