@@ -17,7 +17,9 @@ def tell_of_gaps(study: Study) -> None:
     """A party should know which of these limits its study switches off."""
     model = study.model
     if model and not limits.apply_to(study):
-        log.warning("This study uses the general solver, so only its maxfev limits what it asks.")
+        log.warning(
+            "This study is not fitted by Newton's method, so only maxfev limits its rounds."
+        )
     elif model and model.ratio and model.without_range:
         log.info(
             "The study gives no range for %s, so this party cannot refuse far points, from which "

@@ -10,6 +10,7 @@ from fedopt.party.ledger_format import Run
 from fedopt.protocol.messages import Reason
 from fedopt.solver.full.counts import FULL, default_maxfev_in_full_rounds
 from fedopt.solver.options import default_maxfev
+from fedopt.study.model import limits
 from fedopt.study.terms import Kind, Study
 
 # Nearly every round brings a new point. These cover the rest, such as rounds that are asked again.
@@ -24,6 +25,8 @@ def most_points(study: Study) -> float:
     maxfev = options.get("maxfev") or default_maxfev(size, options.get("npt"))
     if "maxfev" not in options and (options.get("batch") == FULL or study.uses):
         maxfev = default_maxfev_in_full_rounds(size)
+    if limits.uses_planes(study):  # Under Gaussian noise it gets the default.
+        maxfev = max(maxfev, limits.maxfev_for_planes(study))
     # A bargain tries the logarithms before and after each softened stage.
     solves = 2 * BARGAINING_STAGES - 1 if study.kind == Kind.BARGAIN else len(study.weights) or 1
     # Doubled, this covers the most: eight rounds along the axes, and ten passes for the Hessian.

@@ -83,13 +83,13 @@ def _name_faulty_terms(model: Model, result: OptimizeResult) -> None:
     if running := result.get("runs_off"):
         result.message = (
             f"No finite estimate for {names(running)}: the fit runs off, since some rows' outcomes "
-            "can be predicted perfectly (separation). Merge that level or leave the term out. "
-            "Any other term's estimate and error hold."
+            "can be predicted perfectly (separation). Merge that level, correct a huge value, or "
+            "leave the term out. Any other term's estimate and error hold."
         )
     if repeating := result.get("undetermined"):
         result.message = (
-            f"{result.message if running else 'Converged, but not for every term.'} The data do "
-            f"not determine {names(repeating)}: collinear terms, or a level that has no rows."
+            f"{'Converged, but not for every term.' if result.success else result.message} The "
+            f"data do not determine {names(repeating)}: collinear terms, or a level with no rows."
         )
 
 

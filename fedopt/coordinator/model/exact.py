@@ -20,9 +20,10 @@ from fedopt.support.limits import MAX_POINTS_PER_ROUND
 # Short of the parties' limit, so that rounding cannot take a point past it.
 _MOST_REACH = 0.99
 _TOO_FAR = (
-    "Stopped: the fit runs to the edge of what the declared ranges allow. A term separates the "
-    "outcomes, or a range is far wider than its column."
+    "Stopped: {} takes the predictor to the edge of what parties allow within the declared "
+    "ranges. It may separate the outcomes, alone or with other terms."
 )
+_TOO_WIDE = "Or a range is far wider than its column: narrow it, or give it none."
 _TOO_LONG = (
     "Stopped: the fit needs more rounds than parties give a model. Look for terms that together "
     "separate the outcomes."
@@ -63,7 +64,9 @@ class ExactFit(Driver[str]):
             return Newton(
                 to_full @ x,
                 to_full @ self._model.coefficient_sizes,
+                to_full @ self._model.is_sized > 0,
                 lambda own: self._scale_at(own @ to_full),
+                lambda own: limits.reach(self._model, own @ to_full),
                 quadratic=self._model.regression.loss == "least-squares",
             )
 
@@ -71,7 +74,7 @@ class ExactFit(Driver[str]):
         self._null = newton(self._to_full) if self._is_tested and self._model.null else None
 
     def _find_the_level(self) -> Rounds[None]:
-        """A rate may be anything, and at a wrong one Poisson's curvature says nothing."""
+        """A rate may be anything, and at a wrong one the curvature says nothing."""
         features = self._model.imagined_features
         constant = np.linalg.lstsq(features.T, np.ones(features.shape[1]), rcond=None)[0].round(6)
         if constant.any() and np.allclose(constant @ features, 1):
@@ -90,13 +93,14 @@ class ExactFit(Driver[str]):
         return Scale(rounding, weight, weight * max(totals["events"] / totals["rows"], 1))
 
     def _run(self) -> Rounds[str]:
-        if self._model.regression.loss == "poisson" and self._is_tested:
+        loss, has_offset = self._model.regression.loss, "offset" in self._model.roles
+        if self._is_tested and (loss == "poisson" or (loss == "logistic" and has_offset)):
             yield from self._find_the_level()
         full, null = self._full, self._null
         while not full.done or (null and not null.done):
             own = self._x()[None] if full.done else full.ask()
             others = null.ask() @ self._to_full if null and not null.done else self._null_x()[None]
-            if self._is_limited and (problem := self._beyond_the_limits(len(own) + len(others))):
+            if problem := self._beyond_the_limits(len(own) + len(others)):
                 return problem
             values = yield from self._ask(np.vstack([own, others]) if self._is_tested else own)
             if problem := constant_outcome(self._model, self._totals(own[0])):
@@ -107,7 +111,7 @@ class ExactFit(Driver[str]):
                 full.tell(values[: len(own)])
         ends = np.array([self._null_x(), self._x()])
         if self._is_limited and not _has_settled(full):
-            return _TOO_FAR if self._is_far_out() else ""
+            return self._too_far()
         if self._is_tested and _has_settled(full) and (null is None or _has_settled(null)):
             if not all(key_of(end) in self._told for end in ends):
                 yield from self._ask(ends)
@@ -117,12 +121,18 @@ class ExactFit(Driver[str]):
     def _beyond_the_limits(self, points: int) -> str:
         if self._nfev + points > self._maxfev:
             return MESSAGES[Status.MAXFEV]
-        if self._rounds + 1 >= limits.most_rounds(self._model):
-            return _TOO_FAR if self._is_far_out() else _TOO_LONG
+        if self._is_limited and self._rounds + 1 >= limits.most_rounds(self._model):
+            return self._too_far() or _TOO_LONG
         return ""
 
-    def _is_far_out(self) -> bool:
-        return bool(limits.reach(self._model, self._x()[None])[0] > 0.8)
+    def _too_far(self) -> str:
+        """Names the term that moves the predictor most within the ranges, if the fit is far out."""
+        x = self._x()
+        if limits.reach(self._model, x[None])[0] < 0.8:
+            return ""
+        moves = np.abs(x) * self._model.imagined_features.std(axis=1)
+        problem = _TOO_FAR.format(self._model.coefficients[moves.argmax()].name)
+        return f"{problem} {_TOO_WIDE}" if self._model.ranges else problem
 
     def _ask(self, points: Floats) -> Rounds[Floats]:
         """A point that parties would refuse fails. Too many go in parts, which share the first."""

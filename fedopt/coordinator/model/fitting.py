@@ -11,6 +11,7 @@ from fedopt.coordinator.model.private import PrivateFit
 from fedopt.errors import SetupError
 from fedopt.protocol.offers import Offer
 from fedopt.solver.interface import Solver
+from fedopt.solver.regression.cutting_planes import CuttingPlanes
 from fedopt.study.model import limits
 from fedopt.study.model.definition import Model
 from fedopt.study.terms import Study, Variable
@@ -42,12 +43,16 @@ def model_solver(
             noise=math.hypot(*(offer.deviation for offer in noisy)),
             clip=min(offer.clip for offer in noisy),
         )
-    is_tested, general = study.standard_errors and study.public is None, None
-    if not limits.apply_to(study):
+    is_tested = study.standard_errors and study.public is None
+    general: Solver | None = None
+    maxfev = study.options.get("maxfev", math.inf)
+    if limits.uses_planes(study):
+        general, maxfev = CuttingPlanes(model.coefficient_sizes), limits.maxfev_for_planes(study)
+    elif not limits.apply_to(study):
         options = {"rhobeg": 1.0, **study.options, "scale": model.coefficient_sizes}
-        general = solver_for(x0, options, study.standard_errors)
+        general, maxfev = solver_for(x0, options, study.standard_errors), math.inf
     elif others := study.options.keys() - {"batch", "maxfev"}:
         raise SetupError(
             f"the solver setting {min(others)} has no meaning for this model. Leave it out."
         )
-    return ExactFit(model, general, totals, is_tested, study.options.get("maxfev", math.inf))
+    return ExactFit(model, general, totals, is_tested, maxfev)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fedopt.support.arrays import Floats
+from fedopt.support.arrays import Floats, Indices
 
 
 @dataclass(frozen=True)
@@ -99,11 +99,15 @@ class Cox:
 
 class StratifiedCox:
     def __init__(self, time: Floats, event: Floats, efron: bool, strata: Floats) -> None:
-        groups = [np.flatnonzero(strata == stratum) for stratum in np.unique(strata)]
-        self.parts = [(rows, Cox(time[rows], event[rows], efron)) for rows in groups]
+        self.parts = [(rows, Cox(time[rows], event[rows], efron)) for rows in rows_by(strata)]
 
     def __call__(self, predictor: Floats, points: Floats) -> Floats:
         return np.hstack([cox(predictor[:, rows], points) for rows, cox in self.parts])
+
+
+def rows_by(strata: Floats) -> list[Indices]:
+    order = np.argsort(strata, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(strata[order])) + 1)
 
 
 def _log_factorial(count: float) -> float:

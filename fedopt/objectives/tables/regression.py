@@ -83,8 +83,8 @@ class Regression:
             records.require(source.name, values, valid, rule)
 
     def model(self, features: Floats, data: Mapping[str, Floats]) -> LinearModel:
-        if self.loss == "cox":  # A shift changes nothing but the rounding, which a year's ruins.
-            features = features - features.mean(axis=1, keepdims=True)
+        if self.loss == "cox":
+            features = _centred(features, data["event"], data.get("strata", 0 * data["event"]))
         offset = data.get("offset", 0.0) + np.log(data.get("exposure", 1.0))
         return LinearModel(features, offset, data.get("weight", 1.0), self._loss(data))
 
@@ -105,12 +105,26 @@ class Regression:
         return losses.LeastSquares(outcome, self.sigma, self.sigma_index)
 
 
+def _centred(features: Floats, event: Floats, strata: Floats) -> Floats:
+    """A shift within a stratum changes only the rounding of Cox's loss, which a year's ruins.
+
+    By the events' median, so that a column that is the same in all rows at risk is exactly 0.
+    """
+    centred = features.copy()
+    for rows in losses.rows_by(strata):
+        if len(events := rows[event[rows] == 1]):
+            centred[:, rows] -= np.median(features[:, events], axis=1, keepdims=True)
+    return centred
+
+
 def _binary_rule(name: str, values: Floats, above: Callable[[str, float], str]) -> str:
     found = np.unique(values).tolist()
     listed = ", ".join(f"{value:g}" for value in found[:8]) + ", ..." * (len(found) > 8)
     rule = f"It must be 0 or 1, or yes or no, and the column holds {listed}."
     if len(found) == 1:
         return f"{rule} If {found[0]:g} is an event, use {above(name, found[0] - 1)}."
+    if found[0] >= 0 and found[-1] <= 1:
+        return f"{rule} For a proportion, give a row of 1 and a row of 0, weighted by their counts."
     if len(found) > 8:
         middle = float(np.median(values))
         return f"{rule} Choose another loss, or a threshold, as in {above(name, middle)}."

@@ -58,7 +58,12 @@ class Bowl(NamedTuple):
 
     @property
     def running_off(self) -> Mask:
-        """The variables that owe some of their uncertainty at the start to a dead direction."""
+        """The variables that owe some of their uncertainty at the start to a dead direction.
+
+        A live direction leaks into the dead ones, the more the nearer its bend is to theirs.
+        """
         squares = self.directions**2
-        moved: Mask = squares[~self.live].sum(axis=0) > 1e-6 * squares.sum(axis=0)
+        left, bends = self.bends[~self.live].max(initial=0.0), self.bends[self.live]
+        leaks = np.minimum(1e-11 / bends**2, 1e-6) + np.minimum(3 * left / bends, 0.1) ** 2
+        moved: Mask = squares[~self.live].sum(axis=0) > leaks @ squares[self.live]
         return moved

@@ -13,7 +13,7 @@ from fedopt.objectives.tables.regression import NO_COX_UNDER_GAUSSIAN, Regressio
 from fedopt.study.model.formula import Coefficient
 from fedopt.study.model.syntax import Node
 from fedopt.study.model.values import Levels, evaluate
-from fedopt.support.arrays import Floats
+from fedopt.support.arrays import Floats, Mask
 
 SITE = Node("call", "site")
 """A factor whose levels are the roster. Its column in the data has the name `str(SITE)`."""
@@ -140,6 +140,12 @@ class Model:
         features = self.imagined_features
         spreads = features.std(axis=1) if features.size else np.zeros(len(features))
         return (1.0 if self.ratio else self.imagined_spread) / np.where(spreads > 0, spreads, 1.0)
+
+    @property
+    def is_sized(self) -> Mask:
+        """The coefficients whose `coefficient_sizes` rest on ranges and levels, not on a guess."""
+        numbers = ((p for p, level in c.parts if level is None) for c in self.coefficients)
+        return np.array([not self._without_range(parts) for parts in numbers])
 
     def imagined(self, role: str) -> Floats:
         values = self.values(self.roles[role], self.imagined_data)

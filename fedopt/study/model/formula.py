@@ -47,7 +47,11 @@ def coefficients(
             choices.append([(f"{part}{name}", i) for i, name in levels.items()][is_covered:])
         if len(found) + math.prod(map(len, choices)) > MAX_VARIABLES:
             raise SetupError(_TOO_MANY)
-        for backwards in itertools.product(*choices[::-1]):  # The first factor varies fastest.
+        cells = list(itertools.product(*choices[::-1]))  # The first factor varies fastest.
+        if len(parts) > 1 and list(map(len, choices)) == [len(levels_of(p) or ()) for p in parts]:
+            # All the cells add up to a constant. Beside another, R gives the last no estimate.
+            cells, has_constant = cells[: len(cells) - has_constant], True
+        for backwards in cells:
             name = ":".join(name for name, _ in backwards[::-1]) or "(Intercept)"
             indices = [index for _, index in backwards[::-1]]
             found.append(Coefficient(name, tuple(zip(parts, indices, strict=True))))

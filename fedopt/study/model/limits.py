@@ -14,12 +14,24 @@ from fedopt.support.limits import MAX_POINTS_PER_ROUND
 # The largest linear predictor within the declared ranges: odds, or a rate, of e^100.
 FARTHEST = 100.0
 _MOST_STENCILS = 40
+_MOST_PLANE_ROUNDS = 100
 _BESIDE_NOISY_PAIRS = 203
 
 
 def apply_to(study: Study) -> bool:
     """They are for Newton's method on a likelihood. The general solver may need any rounds."""
     return study.standard_errors and study.options.get("batch") == FULL and study.public is None
+
+
+def uses_planes(study: Study) -> bool:
+    """Whether it is fitted by cutting planes, which need a convex sum."""
+    is_plain = study.options.keys() <= {"batch", "maxfev"} and study.options.get("batch") == FULL
+    return bool(study.model and not study.model.is_likelihood and is_plain and not study.public)
+
+
+def maxfev_for_planes(study: Study) -> int:
+    size = len(study.variables)
+    return int(study.options.get("maxfev", _MOST_PLANE_ROUNDS * (2 * size + 1) * (size + 2)))
 
 
 def widest_round(model: Model, noisy: bool = False) -> int:

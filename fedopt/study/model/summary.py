@@ -19,6 +19,8 @@ _KINDS = {
 
 def kind(terms: Mapping[str, Any]) -> str:
     at = f" at {terms['model.quantile']:g}" if "model.quantile" in terms else ""
+    if terms["model.loss"] == "huber":
+        at = f", linear for residuals beyond ±{terms['model.threshold'] * terms['model.sigma']:g}"
     return _KINDS[terms["model.loss"]] + at
 
 

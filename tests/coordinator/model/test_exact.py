@@ -1,13 +1,17 @@
 """A model's table against statsmodels on the pooled rows."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from bench_models import in_memory
+from scipy.optimize import linprog
 
 from fedopt.coordinator.model import exact
+from fedopt.solver.interface import Status
 
 WARD = 'columns.ward.levels = ["a", "b", "c"]\n'
 
@@ -133,19 +137,69 @@ def test_cox_with_strata_and_a_status_of_1_or_2(fit, pooled):
     assert result.likelihood_ratio["statistic"] == pytest.approx(ratio)
 
 
-@pytest.mark.parametrize("smoothing", ["", "smoothing = 100"])
-def test_quantile_has_estimates_alone(fit, pooled, smoothing):
-    result = fit("cost ~ age", "quantile", f"quantile = 0.8\n{smoothing}")
-    theirs = smf.quantreg("cost ~ age", pooled).fit(0.8)
-    assert np.abs((result.x - theirs.params) / theirs.bse).max() < 0.1
-    assert np.isnan([row["p"] for row in result.table]).all()
-
-
-def test_huber(fit, pooled):
-    result = fit("cost ~ age", "huber", "sigma = 5e4")
+@pytest.mark.parametrize("level", [0.5, 0.9])
+def test_quantile_reaches_the_linear_program_s_optimum(fit, pooled, level):
+    result = fit("cost ~ ward + age + year + I(2 * age)", "quantile", f"quantile = {level}")
     assert result.success
-    residuals = np.clip((pooled.cost - result.x[0] - result.x[1] * pooled.age) / 5e4, -1.345, 1.345)
-    assert [residuals.mean(), (residuals * pooled.age).mean()] == pytest.approx([0, 0], abs=1e-5)
+    assert len(result.widths) < 40
+    assert result.undetermined == [3, 5]
+    assert np.isnan([row["p"] for row in result.table]).all()
+    design = smf.ols("cost ~ ward + age + year + I(2 * age)", pooled).exog
+    dual = linprog(-pooled.cost, A_eq=design.T[:5], b_eq=np.zeros(5), bounds=(level - 1, level))
+    residuals = pooled.cost - design @ result.x
+    assert residuals @ (level - (residuals < 0)) == pytest.approx(-dual.fun, rel=1e-7)
+
+
+@pytest.mark.parametrize("sigma", [5e4, 100])
+def test_huber(fit, pooled, sigma):
+    result = fit("cost ~ age", "huber", f"sigma = {sigma}")
+    assert result.success
+    pulls = np.clip((pooled.cost - result.x[0] - result.x[1] * pooled.age) / sigma, -1.345, 1.345)
+    assert [pulls.mean(), (pulls * pooled.age).mean() / 50] == pytest.approx([0, 0], abs=1e-3)
+
+
+def test_cutting_planes_keep_to_maxfev(fit):
+    result = fit("cost ~ age", "quantile", "[solver]\nmaxfev = 100")
+    assert result.status == Status.MAXFEV
+    assert sum(result.widths) <= 100
+
+
+def test_cox_names_a_term_that_is_constant_within_each_party(fit, pooled):
+    rows = pooled.assign(beds=0.1 + 300 * pooled.site)
+    result = fit("Surv(month, sick) ~ age + beds", "cox", rows=rows)
+    theirs = sm.PHReg(rows.month, rows[["age"]], rows.sick, strata=rows.site, ties="efron").fit()
+    assert (result.success, result.undetermined) == (True, [1])
+    assert result.standard_errors[0] == pytest.approx(theirs.bse[0], rel=1e-3)
+
+
+def test_factors_that_repeat_each_other_are_found_within_the_parties_reach(fit, pooled):
+    rows = pooled.assign(wing=1 * (pooled.ward == "c"))
+    result = fit("sick ~ ward + wing", "logistic", "columns.wing.levels = [0, 1]", rows)
+    assert (result.success, result.undetermined) == (True, [2, 3])
+
+
+def test_a_huge_value_is_no_separation(fit, pooled):
+    rows = pooled.copy()
+    rows.loc[rows.sick.idxmax(), "age"] = 9_999_999
+    others = smf.logit("sick ~ age", rows[rows.age < 100]).fit(disp=0)
+    assert_same(fit("sick ~ age", "logistic", rows=rows), others)
+
+
+def test_logistic_with_a_large_offset(fit, pooled):
+    theirs = smf.logit("sick ~ age", pooled, offset=pooled.years - 20).fit([15, 0.05], disp=0)
+    assert_same(fit("sick ~ age + offset(years - 20)", "logistic"), theirs)
+
+
+def test_a_range_far_too_wide_is_named(fit):
+    result = fit("sick ~ ward + age", "logistic", "columns.age.range = [0, 1e5]")
+    assert not result.success
+    assert re.match("Stopped: age takes .* narrow it", result.message)
+
+
+def test_declared_ranges_save_points(fit):
+    guessed, known = (fit("sick ~ age", "logistic", r) for r in ("", "columns.age.range = [0, 99]"))
+    assert known.widths[0] < guessed.widths[0]
+    assert list(known.x) == pytest.approx(list(guessed.x), rel=1e-4)
 
 
 def test_terms_that_repeat_each_other_are_named_and_the_rest_keep_their_errors(fit, pooled):

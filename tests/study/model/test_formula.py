@@ -31,6 +31,7 @@ def model(formula, **settings):
         ("y ~ x * f", "1 x fb fc x:fb x:fc"),
         ("y ~ f * g", "1 fb fc g2 fb:g2 fc:g2"),
         ("y ~ x:f", "1 x:fa x:fb x:fc"),
+        ("y ~ f:g", "1 fa:g1 fb:g1 fc:g1 fa:g2 fb:g2"),
         ("y ~ f + f:g", "1 fb fc fa:g2 fb:g2 fc:g2"),
         ("y ~ f / x", "1 fb fc fa:x fb:x fc:x"),
         ("y ~ x + f + g - 1", "x fa fb fc g2"),
