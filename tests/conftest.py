@@ -1,3 +1,4 @@
+import compileall
 import contextlib
 import os
 from pathlib import Path
@@ -13,6 +14,11 @@ VALLEY = {
     "north": HOLDING + "note(x)\nreturn 100 * (x[1] - x[0] ** 2) ** 2",
     "south": "note(x)\nreturn (1 - x[0]) ** 2",
 }
+
+
+def pytest_sessionstart():
+    # Under PYTHONDONTWRITEBYTECODE, each of the suite's processes would compile the package anew.
+    compileall.compile_dir(Path(__file__).parents[1] / "fedopt", quiet=2)
 
 
 @pytest.fixture
