@@ -1,5 +1,6 @@
 """A deployment in one folder, with real `fedopt` processes. Tests and scripts share it."""
 
+import contextlib
 import itertools
 import json
 import os
@@ -18,6 +19,9 @@ FEDOPT = [sys.executable, "-m", "fedopt"]
 COORDINATOR = "coordinator"
 # With a file named "hold" beside it, a party stays inside its next evaluation.
 HOLDING = "while (HERE / 'hold').exists():\n    (HERE / 'held').touch()\n    time.sleep(0.01)\n"
+# Below the ephemeral ports, and apart from those of another process that runs beside this one.
+_FIRST_PORT = 10_000 + os.getpid() % 100 * 200
+_PORTS = itertools.cycle(range(_FIRST_PORT, _FIRST_PORT + 200))
 
 
 class Ended(NamedTuple):
@@ -27,9 +31,11 @@ class Ended(NamedTuple):
 
 
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    """Not one that the system picks, which it could give to another socket before it is used."""
+    for port in _PORTS:
+        with socket.socket() as probe, contextlib.suppress(OSError):
+            probe.bind(("127.0.0.1", port))
+            return port
 
 
 def wait_until(condition, seconds=120):

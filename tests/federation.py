@@ -8,6 +8,7 @@ from unittest import mock
 from fedopt.coordinator.journal import Journal
 from fedopt.coordinator.loop import Controls, Coordinator
 from fedopt.objectives.evaluation import Evaluator
+from fedopt.party.budget import statement
 from fedopt.party.context import PartyContext
 from fedopt.party.ledger import Ledger
 from fedopt.party.machine import PartyMachine
@@ -41,7 +42,7 @@ class Federation:
         self.sent, self.heard = [], []
         self.calls = {name: [] for name in self.parties}
 
-    def run(self, kill_after=None):
+    def run(self, kill_after=None, callback=None):
         """Starts everyone. After `kill_after` answers, all stop with nothing more stored."""
         self.starts += 1
         self._answers_left = kill_after
@@ -55,8 +56,13 @@ class Federation:
             self.machines = {name: self._machine(name) for name in self.parties}
             journal = stack.enter_context(contextlib.closing(Journal(self._path("journal"))))
             self._journal = journal
-            controls = Controls(entropy=seeded(self.seed, "coordinator"))
-            return Coordinator(self.study, self, journal, controls).run()
+            controls = Controls(entropy=seeded(self.seed, "coordinator"), callback=callback)
+            result = Coordinator(self.study, self, journal, controls).run()
+            result.budgets = {
+                name: statement(party.privacy, self.ledgers[name])
+                for name, party in self.parties.items()
+            }
+            return result
 
     def queries(self):
         return [each for each in map(wire.decode, self.sent) if isinstance(each, wire.Query)]

@@ -70,14 +70,18 @@ def test_a_deadline_gives_the_best_point_and_the_same_command_resumes(lab):
 @posix_only
 def test_a_deadline_ends_a_slow_f_and_keeps_its_finished_values(make_lab):
     stuck = "if len(os.listdir(HERE / 'calls')) == 2 and (HERE / 'hold').exists():\n"
-    stuck += "    time.sleep(600)\n(HERE / 'calls' / x.tobytes().hex()).touch(exist_ok=False)\n"
+    stuck += "    (HERE / 'held').touch()\n    time.sleep(600)\n"
+    stuck += "(HERE / 'calls' / x.tobytes().hex()).touch(exist_ok=False)\n"
     lab = make_lab(public=stuck + "return 0")
     lab.path(COORDINATOR, "calls").mkdir()
     lab.path(COORDINATOR, "hold").touch()
     for name in lab.parties:
         lab.start(name)
     wait_until(lambda: all("fingerprint" in lab.log(name) for name in lab.parties))
-    ended = lab.command(COORDINATOR, COORDINATOR, "--deadline", "3")
+    for seconds in ("1.5", "6", "24", "96"):  # Until it passes after everyone has joined.
+        ended = lab.command(COORDINATOR, COORDINATOR, "--deadline", seconds)
+        if lab.path(COORDINATOR, "held").exists():
+            break
     assert (ended.code, "waiting for the public function" in ended.data["message"]) == (8, True)
     lab.path(COORDINATOR, "hold").unlink()
     lab.start(COORDINATOR)

@@ -123,7 +123,10 @@ def test_script_beside_the_party_file_is_found_and_fingerprinted(command, tmp_pa
 
 @posix_only
 def test_time_limit_ends_the_whole_group(command, tmp_path, caplog):
-    assert math.isnan(command(PARENT_OF_A_SLEEPER + "time.sleep(60)", timeout=3)([0, 0]))
+    for seconds in (0.5, 2, 8, 32):  # Until the limit falls after the sleeper has started.
+        assert math.isnan(command(PARENT_OF_A_SLEEPER + "time.sleep(60)", timeout=seconds)([0, 0]))
+        if (tmp_path / "started").exists():
+            break
     assert "time limit" in caplog.text
     assert_sleeper_ends(tmp_path)
 

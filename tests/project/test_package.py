@@ -22,14 +22,16 @@ ROOT = Path(__file__).parents[2]
 
 @pytest.fixture
 def programs(tmp_path):
-    venv.create(tmp_path / "environment", with_pip=True)
+    venv.create(tmp_path / "environment")
     return tmp_path / "environment" / ("Scripts" if os.name == "nt" else "bin")
 
 
 def start(programs, folder, program, *arguments):
-    # Compiling all of SciPy would take most of the test's time.
-    settings = os.environ | {"PIP_NO_COMPILE": "0", "PYTHONPATH": ""}
+    # Compiling all of SciPy, or the used part in each process, would take most of the test's time.
+    settings = os.environ | {"PIP_NO_COMPILE": "0", "PYTHONDONTWRITEBYTECODE": "", "PYTHONPATH": ""}
     command = [programs / program, *map(str, arguments)]
+    if program == "pip":  # Giving each environment its own takes seconds.
+        command[:1] = [sys.executable, "-m", "pip", "--python", programs.parent]
     return subprocess.Popen(command, cwd=folder, env=settings, stdout=subprocess.PIPE, text=True)
 
 

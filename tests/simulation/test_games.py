@@ -1,4 +1,4 @@
-"""Games, sweeps and bargains with real party processes and noise."""
+"""Games, sweeps and bargains with real parties and noise."""
 
 import runpy
 import subprocess
@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from federation import Federation
 from games.known_games import GAMES
 from scipy.optimize import LinearConstraint
 
@@ -20,21 +21,24 @@ def parties_of(known, privacy):
     return [fedopt.Party(name, cost, privacy) for name, cost in pairs]
 
 
-def equilibrium(known, start, privacy, **options):
+def in_memory(*arguments):
+    return Federation(*arguments, entry=fedopt.equilibrium).run()
+
+
+def equilibrium(known, start, privacy, run=fedopt.equilibrium, **options):
     parties = parties_of(known, privacy)
-    return fedopt.equilibrium(
-        parties, start, known.named_blocks, known.bounds, known.constraints, **options
-    )
+    return run(parties, start, known.named_blocks, known.bounds, known.constraints, **options)
 
 
-# test_nash.py runs every start of every game, without the cost of starting processes.
+# test_nash.py runs every start of every game, without parties.
 @pytest.mark.parametrize(
     ("name", "start"), [*((name, 3) for name in GAMES), ("cournot", 0), ("rotation", 0)]
 )
 def test_known_games(name, start):
     known = GAMES[name]
     noise = fedopt.Mixed if start and known.constraints is None else fedopt.Additive
-    result = equilibrium(known, known.starts[start], noise(epsilon=1.0))
+    run = fedopt.equilibrium if name == "river basin" else in_memory
+    result = equilibrium(known, known.starts[start], noise(epsilon=1.0), run)
     assert result.success, result.message
     np.testing.assert_allclose(result.x, known.answer, rtol=0, atol=known.tolerance)
     assert max(result.regrets[name] for name in known.names) <= 1e-4

@@ -1,10 +1,11 @@
-"""Record-level privacy through real party processes, with noise from the OS."""
+"""Record-level privacy through real parties, with noise from the OS."""
 
 from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
 import pytest
+from federation import Federation
 
 import fedopt
 from fedopt import Additive, Gaussian, Mixed, Party
@@ -35,7 +36,7 @@ def test_rand_hie_comes_within_two_per_cent_in_the_median_of_nine():
     ]
     within = []
     while max(within.count(True), within.count(False)) < 5:  # Five of nine settle the median.
-        result = fedopt.simulate(parties, np.zeros(10))
+        result = Federation(parties, np.zeros(10)).run()
         assert result.rounds <= 40
         assert all(0.9 < budget["spent"] <= 1 for budget in result.budgets.values())
         excess = log_losses(signed)(result.x).mean() - LEAST_MEAN_LOG_LOSS

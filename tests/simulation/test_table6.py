@@ -1,7 +1,10 @@
-"""The paper's Table 6 through real parties: f = Σx⁴, h = Σx², from (10, …, 10)."""
+"""The paper's Table 6 through the real actors: f = Σx⁴, h = Σx², from (10, …, 10)."""
+
+from itertools import islice
 
 import numpy as np
 import pytest
+from federation import Federation
 
 import fedopt
 
@@ -30,19 +33,27 @@ def stop_when_solved(x):
         raise StopIteration
 
 
-def evaluations_to_solve(parties, seed):
-    result = fedopt.simulate(parties, START, quartic, callback=stop_when_solved, seed=seed)
-    return result.nfev if result.status == fedopt.Status.CALLBACK else np.inf
+def in_processes(parties, seed):
+    return fedopt.simulate(parties, START, quartic, callback=stop_when_solved, seed=seed)
+
+
+def in_memory(parties, seed):
+    return Federation(parties, START, quartic, seed=seed).run(callback=stop_when_solved)
+
+
+def is_solved_in_time(result):
+    return result.status == fedopt.Status.CALLBACK and result.nfev <= PAPER_COUNT
 
 
 @pytest.mark.parametrize("setting", SETTINGS)
 def test_each_noise_setting_is_solved_within_the_papers_count(setting):
     party = fedopt.Party("h", lambda x: x @ x, SETTINGS[setting])
-    assert np.median([evaluations_to_solve([party], seed) for seed in range(9)]) <= PAPER_COUNT
+    solved = (seed for seed in range(9) if is_solved_in_time(in_memory([party], seed)))
+    assert len([*islice(solved, 5)]) == 5  # Five of nine settle the median.
 
 
-@pytest.mark.parametrize("count", [3, 20])
-def test_h_split_among_additive_and_mixed_parties(count):
+@pytest.mark.parametrize(("count", "run"), [(3, in_processes), (20, in_memory)])
+def test_h_split_among_additive_and_mixed_parties(count, run):
     # Each share has its own minimiser, so any reweighting of the parties would move the answer.
     chance = np.random.default_rng(0)
     slopes = chance.integers(-3, 4, (count, 10))
@@ -56,4 +67,4 @@ def test_h_split_among_additive_and_mixed_parties(count):
         )
         for j, slope in enumerate(slopes)
     ]
-    assert evaluations_to_solve(parties, seed=1) <= PAPER_COUNT
+    assert is_solved_in_time(run(parties, seed=1))
