@@ -35,10 +35,11 @@ class UntilWoken(Solver):
         if self._constrained and isinstance(values, Readings):
             asked, so_far, make = self._solver.ask(), self._solver.result(), self._constrained
             # No point so far broke anything, so the best of them is a feasible start.
-            self._solver, self._constrained = make(so_far.x, 0), None
-            if so_far.nfev or not np.array_equal(asked, self._solver.ask()):
+            heir, self._constrained = None if so_far.nfev else make(so_far.x, 0), None
+            if heir is None or not np.array_equal(asked, heir.ask()):
                 self._solver = make(so_far.x, so_far.nfev + len(asked))
                 return
+            self._solver = heir  # It begins with this very round.
         self._solver.tell(values)
 
     def result(self) -> OptimizeResult:

@@ -105,7 +105,7 @@ class Check:
         for _ in range(0 if self.is_rough or (first and first.repeats) else _NARROWINGS):
             width /= 10
             before, found = found, (yield from self._survey(fit, width))
-            if found and before and found.error > max(before.error / 30, found.rounding):
+            if found and before and found.error > max(before.error / 30, before.rounding):
                 break
             if found and found.is_sound:
                 return found

@@ -14,6 +14,7 @@ from fedopt.solver.dfop.kept_points import KeptPoints
 from fedopt.solver.dfop.radii import Radii
 from fedopt.solver.dfop.recent import RecentPoints
 from fedopt.solver.options import RESOLUTION, Options
+from fedopt.solver.parts.constrained_step import MOST_DOUBT
 from fedopt.solver.parts.driver import Rounds
 from fedopt.solver.parts.interpolation import InterpolationSet
 from fedopt.solver.parts.merit import LocalProblem, Merit
@@ -25,8 +26,6 @@ from fedopt.support.arrays import Floats, Mask
 WILD = 1e4
 # The set keeps one more point for every so many predictions: a long run is a hard one.
 GROWTH = 10
-# Rows that differ by more than this angle are never taken for repeats.
-MOST_DOUBT = 1e-3
 # How far from the plane, in first steps, a row's size is measured.
 _ACROSS = 1e-2
 # A variable that starts small in a wide box may have far to go: its first axis is this share of the
@@ -37,7 +36,8 @@ _BOX_SHARE, _MOST_FIRST_STEPS = 0.05, 5.0
 class Fit:
     """Model 0 is the cost's, and the rest follow the readout's rows. `kept.best` is the centre.
 
-    `riders` are points that every round holds, though no model rests on them.
+    `riders` are where earlier searches ended infeasible. Every round holds them, though no model
+    rests on them.
     """
 
     def __init__(
@@ -82,6 +82,11 @@ class Fit:
     def violation(self) -> float:
         """At the centre, as a distance in the frame's steps."""
         return float(self.merit.violation(self.at_centre()[1:]))
+
+    def ceiling(self) -> float:
+        """A violation to keep below, lest the cost draw the search back to a rider."""
+        ends = self.merit.violation(self.readout.at(self.riders)[1:])
+        return 0.5 * float(ends.min(initial=np.inf))
 
     def rises(self, table: Floats) -> Floats:
         """The merit of each of the readout's columns, less that of the first."""

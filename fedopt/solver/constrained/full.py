@@ -1,7 +1,6 @@
 """Sequential quadratic programming in full rounds. Constrained DFOp takes over an unclear end."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -14,11 +13,11 @@ from fedopt.solver.full.model import Model
 from fedopt.solver.full.pattern import Pattern
 from fedopt.solver.full.search import DOUBTFUL, FIRST_WIDTH, NEGLIGIBLE, STEADY
 from fedopt.solver.interface import Status
-from fedopt.solver.options import RUNAWAY, Options
+from fedopt.solver.options import Options
 from fedopt.solver.parts.binding import binding
 from fedopt.solver.parts.constrained_step import ConstrainedStep, constrained_step
 from fedopt.solver.parts.constraints import Constraints
-from fedopt.solver.parts.driver import Rounds, in_full
+from fedopt.solver.parts.driver import Rounds
 from fedopt.solver.parts.merit import LocalProblem, Merit
 from fedopt.solver.parts.readout import Readout
 from fedopt.solver.parts.region import Region
@@ -28,6 +27,7 @@ from fedopt.support.arrays import Floats
 FEASIBLE = 1e-13  # A violation, as a distance in the variables' sizes.
 _SHORT = 0.02  # Over a step this short, in the same units, the mixed terms hardly change.
 _MOST_REJECTIONS, _MOST_LOOKS = 5, 4
+_CRAWL, _MOST_CRAWLS = 1e-4, 8  # So many steps in a row, each this short, are not Newton's.
 
 
 class ConstrainedFullRun:
@@ -47,7 +47,7 @@ class ConstrainedFullRun:
         self._shape = np.diag((FIRST_WIDTH * self._first_steps) ** -2)
         self._radius = math.sqrt(len(self._x) / pattern.widest)
         self._merit: Merit | None = None
-        self._ratio, self._iterations, self._looks = 0.0, 0, 0
+        self._ratio, self._iterations, self._looks, self._crawls = 0.0, 0, 0, 0
         self._verdict: Verdict | None = None
         self._prices: Floats | None = None
         self._rescue: ConstrainedRun | None = None
@@ -75,16 +75,16 @@ class ConstrainedFullRun:
     def rounds(self) -> Rounds[Status]:
         if (yield from self._search()):
             return Status.CONVERGED
-        options = self._options
-        start = replace(options, x0=in_full(self._x, options.x0, options.free))
-        self._rescue = ConstrainedRun(start, self._constraints, self._readout)
+        self._rescue = ConstrainedRun(self._options, self._constraints, self._readout, self._x)
         return (yield from self._rescue.rounds())
 
     def _search(self) -> Rounds[bool]:
         """Whether it ends at a clear minimum."""
-        horizon = RUNAWAY * np.maximum(self._options.first_steps, 1.0)
+        origin, reach = self._x, self._options.runaway
         models = yield from self._look_at(self._x, Carried())
-        while models and self._looks < _MOST_LOOKS and (np.abs(self._x) < horizon).all():
+        while models and self._looks < _MOST_LOOKS and self._crawls < _MOST_CRAWLS:
+            if (np.abs(self._x - origin) > reach).any():
+                break
             self._iterations += 1
             self._follow(models)
             x, problem = self._x, self._stencils.problem(models, self._x, self._sizes)
@@ -134,9 +134,12 @@ class ConstrainedFullRun:
         enough = noises * self._noise(models, step.merit)
         if not abs(self._ratio - 1) < 0.5:
             return step.decrease <= enough
-        is_short = (np.abs(step.vector * self._sizes) <= self._options.tolerances(self._x)).all()
+        return self._is_negligible(step.vector, step.decrease, enough)
+
+    def _is_negligible(self, step: Floats, decrease: float, enough: float) -> bool:
+        is_short = (np.abs(step * self._sizes) <= self._options.tolerances(self._x)).all()
         gain = self._readout.first_cost - self._readout.at(self._x[None])[0, 0]
-        return bool(is_short or step.decrease <= max(enough, 0.3 * self._options.ftol * gain))
+        return bool(is_short or decrease <= max(enough, 0.3 * self._options.ftol * gain))
 
     def _is_sharp(self, models: list[Model], step: ConstrainedStep) -> bool:
         """Whether the slopes of the cost, and of the rows that bind, are free of higher terms."""
@@ -205,8 +208,11 @@ class ConstrainedFullRun:
             return False
         length = float(np.linalg.norm((end - self._x) / self._sizes))
         self._ratio = 1.0 if is_faint else (before - after) / step.decrease
-        self._radius = max(1.5 * length, self._radius * (length > 0.9 * step.length))
+        # A radius far beyond the steps would overstate the rows' scales, and damp their mending.
+        kept = min(self._radius, max(30 * length, 0.1 * self._radius))
+        self._radius = max(1.5 * length, kept * (length > 0.9 * step.length))
         self._x, self._looks = end, self._looks * is_faint
+        self._crawls = (self._crawls + 1) * (length < _CRAWL)
         return True
 
     def _what_to_carry(self, models: list[Model], step: ConstrainedStep) -> Carried:
@@ -232,10 +238,15 @@ class ConstrainedFullRun:
         rows = region.steps_from(self._x, self._sizes)
         held = binding(problem, box.cut_by(Region.of_rows(*rows[2:])), 1e-7)
         face, noise = held.face(), self._noise(models, step.merit)
-        bends = np.linalg.eigvalsh(face @ problem.lagrangian(held.modelled) @ face.T)
-        least = bends.min(initial=np.inf)
-        steepest = np.linalg.norm(problem.gradient) + np.linalg.norm(problem.hessian)
-        if not min(least, steepest) > 1e9 * noise:
+        hessian = face @ problem.lagrangian(held.modelled) @ face.T
+        noises = np.abs(np.append(1.0, held.modelled)) @ [model.errors.noise for model in models]
+        widths = face * self._sizes @ np.linalg.inv(models[0].stencil.axes)
+        least = np.linalg.eigvalsh(hessian - 100 * noises * widths @ widths.T).min(initial=np.inf)
+        if not (least if len(face) else np.linalg.norm(problem.gradient)) > 1e9 * noise:
+            return False
+        # The step may be short only because its penalty is high, so the slopes must balance too.
+        left = np.linalg.solve(hessian, face @ held.rest)
+        if not self._is_negligible(left @ face, 0.5 * left.dot(hessian @ left), DOUBTFUL * noises):
             return False
         blur = math.sqrt(noise / least) + FEASIBLE
         self._verdict = Verdict(

@@ -10,11 +10,11 @@ from fedopt.solver.constrained.space import nearest_within
 from fedopt.solver.constrained.survey import TRUSTED, Survey, binding_near
 from fedopt.solver.parts.constrained_step import constrained_step
 from fedopt.solver.parts.driver import Rounds
-from fedopt.solver.parts.merit import LocalProblem
 from fedopt.solver.parts.model import QuadraticModel
 from fedopt.support.arrays import Floats
 
 _MOST_STEPS = 10
+_FAR_OUT = 1e3  # Times the start: a variable that seems level there must prove it.
 # No success breaks a public constraint by more than this, unless its rounding does.
 FEASIBLE = 1e-6
 
@@ -76,8 +76,7 @@ class Polish:
         """The shortest steps onto the constraints, whatever they cost."""
         fit = self._fit
         for _ in range(_MOST_STEPS):
-            level = LocalProblem.of_slope(0 * self.left)
-            problem = self.problem._replace(gradient=level.gradient, hessian=level.hessian)
+            problem = self.problem.without_cost()
             limits = fit.space.limits(self.x, fit.frame.axes)
             point = fit.frame.move(self.x, constrained_step(problem, fit.span(), limits).vector)
             if self.is_feasible(tightly=True) or not self._may_try(point):
@@ -90,19 +89,20 @@ class Polish:
 
     def look_far(self) -> Rounds[WayDown | None]:
         """Where the face shows no curvature, terms of a higher order may still lead down."""
-        fit, flat = self._fit, self._found.unbent
-        if not len(flat):
-            return None
+        fit, unbent = self._fit, self._found.unbent
         limits = fit.space.limits(self.x, fit.frame.axes)
-        way = (1 + 0.618 * np.arange(len(flat)) % 1).dot(flat)
-        way *= 0.1 * fit.span() / math.sqrt(len(flat))
-        ends = (fit.frame.move(self.x, nearest_within(side, limits)) for side in (way, -way))
-        points = np.array([self.x, *filter(self._may_try, ends)])
-        rises = fit.rises((yield from fit.measure(points)))
-        if np.nanmin(rises) < -100 * self._noise():
-            return WayDown(points[np.nanargmin(rises)], fit.models)
-        if np.any(rises[1:] < 100 * self._noise()):
-            self.flat = flat
+        # A faint curvature along some would hide the rest, so the flattest is also tried alone.
+        for flat in (unbent, unbent[:1])[: len(unbent)]:
+            way = (1 + 0.618 * np.arange(len(flat)) % 1).dot(flat)
+            way *= 0.1 * fit.span() / math.sqrt(len(flat))
+            ends = (fit.frame.move(self.x, nearest_within(side, limits)) for side in (way, -way))
+            points = np.array([self.x, *filter(self._may_try, ends)])
+            rises = fit.rises((yield from fit.measure(points)))
+            if np.nanmin(rises) < -100 * self._seen_noise():
+                return WayDown(points[np.nanargmin(rises)], fit.models)
+            if np.any(rises[1:] < 100 * self._noise()):
+                self.flat = flat
+                break
         return None
 
     def has_run_off(self) -> Rounds[bool]:
@@ -115,11 +115,17 @@ class Polish:
         ahead = np.linalg.norm(nearest_within(-10 * back, limits))
         if length < 0.3 * fit.span() or ahead < 9 * length:
             return False
-        point = fit.frame.move(self.x, nearest_within(back, limits))
+        back = nearest_within(back, limits)
+        point = fit.frame.move(self.x, back)
         if not self._may_try(point):
             return False
-        table = yield from fit.measure(np.array([self.x, point]))
-        return bool(table[0, 1] - table[0, 0] > 1e-3 * fit.gain() + 100 * self._noise())
+        held = binding_near(fit, self.problem, self.x, self._found.width)
+        table = (yield from fit.measure(np.array([self.x, point])))[: 1 + len(held.modelled)]
+        # The Lagrangian's, since the slope may be that of a constraint which binds.
+        rise = np.append(1.0, held.modelled).dot(table[:, 1] - table[:, 0])
+        rise, doubt = rise + held.exact.dot(limits.matrix).dot(back), 100 * self._seen_noise()
+        is_far_out = np.any(np.abs(point - self.x) > _FAR_OUT * (np.abs(fit.origin) + 1))
+        return bool(rise + (doubt if is_far_out else -doubt) > 1e-3 * fit.gain())
 
     def is_feasible(self, *, tightly: bool = False) -> bool:
         """Whether a move by 1e-7 of x's size would mend every row; tightly, by 1e-12."""
@@ -169,6 +175,12 @@ class Polish:
 
     def _noise(self) -> float:
         return self._found.error + 1e-3 * self._found.rounding
+
+    def _seen_noise(self) -> float:
+        """Without the rounding that a stiff direction might cause, but did not."""
+        fit, found = self._fit, self._found
+        terms = fit.gain() + float(np.linalg.norm(self.problem.gradient)) * fit.span()
+        return min(found.error + 1e-14 * terms, self._noise())
 
     def _plan(self, radius: float) -> float:
         fit = self._fit

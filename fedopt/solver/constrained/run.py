@@ -1,5 +1,7 @@
 """A whole constrained run: a search, and a fresh one where its set fails or it ends infeasible."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from fedopt.solver.constrained.check import Check
@@ -22,10 +24,19 @@ _RETRIES = (1.0, -3.0)
 
 
 class ConstrainedRun:
-    def __init__(self, options: Options, constraints: Constraints, readout: Readout) -> None:
+    """It begins at `start`, if another method has come that far from x0."""
+
+    def __init__(
+        self,
+        options: Options,
+        constraints: Constraints,
+        readout: Readout,
+        start: Floats | None = None,
+    ) -> None:
         self.verdict: Verdict | None = None
         self._options, self._readout = options, readout
         self._space, self._x0 = Space(options, constraints), options.x0[options.free]
+        self._start = self._x0 if start is None else start
         self._search: Search | None = None
         self._check = Check()
         self._earlier_iterations = 0
@@ -53,10 +64,11 @@ class ConstrainedRun:
         return self._check.prices
 
     def rounds(self) -> Rounds[Status]:
-        end = yield from self._search_from(self._x0, np.zeros((0, len(self._x0))))
-        for distance in _RETRIES if self._search else ():
-            if isinstance(end, Verdict) and end.reason is Reason.INFEASIBLE:
-                end = yield from self._try_elsewhere(end, distance)
+        end = yield from self._search_from(self._start, np.zeros((0, len(self._x0))))
+        for start in self._other_starts() if self._search else ():
+            if not isinstance(end, Verdict) or end.reason is not Reason.INFEASIBLE:
+                break
+            end = yield from self._try_elsewhere(end, start)
         if isinstance(end, Status):
             return end
         self.verdict = end
@@ -65,7 +77,9 @@ class ConstrainedRun:
     def _search_from(self, x: Floats, riders: Floats) -> Rounds[Verdict | Status]:
         """Starts afresh whenever a search asks for that, and finer if it got nowhere."""
         options, space, readout = self._options, self._space, self._readout
-        start, self._check = Start(x, options.first_steps), Check()
+        widest = 0.4 * options.upper - 0.4 * options.lower
+        steps = np.maximum(options.first_steps, np.minimum(1e-3 * np.abs(x - self._x0), widest))
+        start, self._check = Start(x, steps), Check()
         while first := (yield from first_points(options, space, readout, start, riders)):
             if len(first.points) == 1:
                 return self._only_point(x)
@@ -81,7 +95,6 @@ class ConstrainedRun:
                 if (start.steps <= finest).all():
                     break
                 steps = np.minimum(steps, 0.1 * start.steps)
-            widest = 0.4 * options.upper - 0.4 * options.lower
             start = Start(fit.centre.copy(), np.minimum(np.maximum(steps, finest), widest))
         return Status.STALLED
 
@@ -91,17 +104,24 @@ class ConstrainedRun:
             return Verdict(Reason.MINIMUM, x, np.zeros(len(x)))
         return Verdict.of_doubt(Reason.INFEASIBLE, x, np.arange(0))
 
-    def _try_elsewhere(self, least: Verdict, distance: float) -> Rounds[Verdict]:
-        """A least violation may be only a local one. Returns the better of the two ends."""
-        space, readout, x0 = self._space, self._readout, self._x0
+    def _other_starts(self) -> Iterator[Floats]:
+        """A point at which the constraints were seen to hold, and then some on each side of x0."""
+        space, x0, seen = self._space, self._x0, self._readout.unbroken
+        if seen is not None and space.holds(seen):
+            yield seen
         sizes = np.maximum(np.abs(x0), 4 * self._options.first_steps)
         shares = 0.5 + 0.618 * np.arange(1, len(x0) + 1) % 1
-        x = moved_inside(space.region.clip(x0 + distance * shares * sizes), space.region, sizes)
-        if x is None or np.array_equal(x, x0):
-            return least
-        other = yield from self._search_from(space.move(x, 0 * x, 0 * x), least.x[None])
+        for distance in _RETRIES:
+            x = moved_inside(space.region.clip(x0 + distance * shares * sizes), space.region, sizes)
+            if x is not None and not np.array_equal(x, x0):
+                yield space.move(x, 0 * x, 0 * x)
+
+    def _try_elsewhere(self, least: Verdict, start: Floats) -> Rounds[Verdict]:
+        """A least violation may be only a local one. Returns the better of the two ends."""
+        readout = self._readout
+        other = yield from self._search_from(start, least.x[None])
         if isinstance(other, Status) or other.x not in readout or self._search is None:
             return least
         rows = readout.at(np.array([least.x, other.x]))[1:]
         before, after = self._search.fit.merit.violation(rows)
-        return other if other.reason is not Reason.INFEASIBLE or after < 0.999 * before else least
+        return other if after < 0.999 * before else least

@@ -18,11 +18,13 @@ from fedopt.solver.options import Options
 from fedopt.solver.parts.constrained_step import ConstrainedStep, constrained_step
 from fedopt.solver.parts.driver import Rounds
 from fedopt.solver.parts.region import Region
-from fedopt.solver.parts.verdict import Verdict
+from fedopt.solver.parts.verdict import Reason, Verdict
 from fedopt.support.arrays import Floats
 
 # Once ρ is below this many widths of the check's stencil, a very short step calls for the check.
 EARLY = 300.0
+# Under this penalty the cost counts for nothing.
+_OVERRIDING = 1e50
 
 
 class Search:
@@ -91,7 +93,14 @@ class Search:
         return self._failures.added_to(rows, self.kept, self.radii.delta)
 
     def _step(self, radius: float) -> ConstrainedStep:
-        return constrained_step(self.fit.problem(), radius, self._limits(), self.fit.merit)
+        """Above the ceiling it only mends the constraints."""
+        problem, merit = self.fit.problem(), self.fit.merit
+        if self.fit.violation() > self.fit.ceiling():
+            problem = problem.without_cost()
+            merit = merit._replace(multipliers=0 * merit.multipliers, penalty=_OVERRIDING)
+        elif merit.penalty > 0.1 * _OVERRIDING:
+            merit = merit._replace(penalty=0.0)
+        return constrained_step(problem, radius, self._limits(), merit)
 
     def _is_short(self, step: ConstrainedStep) -> bool:
         """While steps go well, a short one is worth a try too: it may land on a constraint."""
@@ -116,6 +125,8 @@ class Search:
     def _checked(self, *, is_last: bool) -> Rounds[Verdict | None]:
         """Moves to a lower point, if the check finds one."""
         fit, radii = self.fit, self.radii
+        if fit.violation() > fit.ceiling():
+            return Verdict.of_doubt(Reason.INFEASIBLE, fit.centre, np.arange(0))
         found = yield from self._check.run(fit, is_last=is_last)
         self._may_check = found is not None
         if not isinstance(found, WayDown):
@@ -165,6 +176,7 @@ class Search:
         problem, usable = fit.problem(), []
         # No step would have broken a constraint that woke, had it been known.
         is_barred = (table[known:, 1:] > 0).any(axis=0) | ~fit.space.holds(points[fresh])
+        is_barred |= fit.merit.violation(table[1:, 1:]) > max(fit.ceiling(), fit.violation())
         rises = np.where(is_barred, 0.0, fit.rises(table)[1:])
         for index, column, rise in zip(fresh, table.T[1:], rises, strict=True):
             failed = fit.is_wild(steps[index], column)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fedopt.solver.parts.faces import TOUCH, step_within
+from fedopt.solver.parts.faces import TOUCH, independent, step_within
 from fedopt.solver.parts.linear import shortest_step
 from fedopt.solver.parts.merit import LocalProblem, Merit
 from fedopt.solver.parts.region import Region
@@ -27,6 +27,8 @@ SLIGHT = 0.05
 # In slopes of the cost: the least penalty, and the largest multipliers. Rows that all but repeat
 # each other call for larger ones, which would forbid every step.
 LEAST, MOST = 0.1, 300.0
+# Rows that differ by more than this angle are never taken for repeats.
+MOST_DOUBT = 1e-3
 
 
 class ConstrainedStep(NamedTuple):
@@ -58,13 +60,36 @@ def constrained_step(
     exact = Faces.of(*(limits or Region.of_box(-endless, endless)).as_rows())
     best: list[_Move] = []
     for _ in range(5):  # Nearer, while the models' curvature spoils the linearised step.
-        moves = _moves(problem, merit, radius, exact)
+        moves = _moves(_without_repeats(problem, radius, exact), merit, radius, exact)
         step = _best_of([*best, *moves], problem, merit, radius)
         best = [_Move(step.vector, step.merit.multipliers, False)] * (step.decrease > 0)
         radius = 0.3 * math.sqrt(moves[0].vector.dot(moves[0].vector))
         if (best and step.length > 0.1 * radius) or radius == 0:
             break
     return step if step.decrease > 0 else ConstrainedStep(np.zeros(size), step.merit, 0.0)
+
+
+def _without_repeats(problem: LocalProblem, radius: float, exact: Faces) -> LocalProblem:
+    """Lifts the limits of equalities that others imply.
+
+    Their slopes agree only where they hold. Elsewhere they seem to cross, and would pin the step.
+    """
+    norms = np.linalg.norm(problem.jacobian, axis=1)
+    equal = np.flatnonzero((problem.lower == problem.upper) & (norms > 0))
+    planes = exact.rows[exact.upper - exact.lower <= TOUCH * radius]
+    if not len(equal) or len(equal) + len(planes) < 2:
+        return problem
+    distances = (problem.values - problem.lower)[equal] / norms[equal]
+    bends = np.linalg.norm(problem.curvatures[equal], axis=(1, 2)) / norms[equal]
+    doubt = np.broadcast_to(problem.doubts, len(norms))[equal].max()
+    doubt = min(3 * doubt + 3 * bends.max() * np.abs(distances).max(), MOST_DOUBT)
+    rows = np.concatenate((planes, problem.jacobian[equal] / norms[equal, None]))
+    rows = np.column_stack((rows, np.append(0 * planes[:, 0], distances / radius)))
+    zeros = np.zeros(len(rows))
+    repeats = equal[independent(Faces(rows, zeros, zeros, doubt), zeros + 1)[len(planes) :] == 0]
+    lower, upper = problem.lower.copy(), problem.upper.copy()
+    lower[repeats], upper[repeats] = -np.inf, np.inf
+    return problem._replace(lower=lower, upper=upper)
 
 
 def _moves(problem: LocalProblem, merit: Merit, radius: float, exact: Faces) -> list[_Move]:

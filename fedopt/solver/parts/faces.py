@@ -20,7 +20,7 @@ def step_within(
     if not len(forces):
         return trust_step(gradient, hessian, radius), forces
     for _ in range(4):
-        sides = _independent(faces, _touching(faces, start, radius))
+        sides = independent(faces, _touching(faces, start, radius))
         step, sides = walk_faces(gradient, hessian, radius, faces, start, sides)
         slope, touching = gradient + hessian.dot(step), _touching(faces, step, radius)
         if step.dot(step) > 0.9 * radius * radius or not touching[sides == 0].any():
@@ -59,7 +59,7 @@ def _touching(faces: Faces, step: Floats, radius: float) -> Floats:
     return np.where(faces.upper - reached <= touch, 1.0, -1.0 * (reached - faces.lower <= touch))
 
 
-def _independent(faces: Faces, sides: Floats) -> Floats:
+def independent(faces: Faces, sides: Floats) -> Floats:
     """Lets go of rows that repeat others. Equalities are held first."""
     held = sides.nonzero()[0]
     held = held[np.argsort(faces.lower[held] < faces.upper[held], kind="stable")]

@@ -32,6 +32,9 @@ class LocalProblem(NamedTuple):
         flat, none = np.zeros((1, len(gradient), len(gradient))), np.zeros(0)
         return cls(gradient, flat[0], none, flat[0, :0], flat[:0], none, none)
 
+    def without_cost(self) -> LocalProblem:
+        return self._replace(gradient=0 * self.gradient, hessian=0 * self.hessian)
+
     def rise(self, step: Floats) -> float:
         return float(step.dot(self.gradient + 0.5 * self.hessian.dot(step)))
 

@@ -29,6 +29,7 @@ class Readout:
         self.points: Floats = np.zeros((0, 0))
         self.unit = 0.0  # What the last round told for a difference of 1 in the cost.
         self.first_cost = math.nan  # That of the run's first point that worked, as row 0 has it.
+        self.unbroken: Floats | None = None  # The latest point at which every row held.
         self._columns: dict[bytes, int] = {}
 
     def __contains__(self, point: Floats) -> bool:
@@ -72,6 +73,8 @@ class Readout:
         self.table[:, np.isnan(cost)] = math.nan
         self.points = asked.points
         self._columns = {key_of(point): column for column, point in enumerate(asked.points)}
+        for point in asked.points[(self.broken(asked.points) == 0).all(axis=1)][-1:]:
+            self.unbroken = point
         return cost
 
     def _follow_scale(self, before: Floats, now: Floats) -> None:
