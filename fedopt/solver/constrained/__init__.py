@@ -13,6 +13,9 @@
   (`parts.merit`). The least infeasible point is likewise measured by a distance in x.
 - The check. A stencil at 1e-4 of the variables' sizes measures the slopes, and the curvature along
   the binding constraints. Success needs the multipliers to balance the slope, no way down, and two
-  further points to agree with the models. Under noise the stencil widens until they do. Each
-  constraint then holds to rounding, or at worst to what a move by 1e-7 of x's size would mend.
+  further points to agree with the models. Each constraint then holds to rounding, or at worst to
+  what a move by 1e-7 of x's size would mend.
+- Roughness. If those points disagree, the method of multipliers ends the run (`rough`).
+- An infeasible end may be local. Each further start first mends the constraints, and then keeps
+  below half of that end's violation.
 """

@@ -11,35 +11,32 @@ from fedopt.solver.parts.driver import Rounds
 from fedopt.solver.parts.verdict import Reason, Verdict
 from fedopt.support.arrays import Floats, Indices
 
-# The widest stencil, as a share of the variables' sizes.
-_WIDEST = 0.25
 _NARROWINGS = 3
+_MOST_CLIMBS = 3
+
+
+def stencil_width(fit: Fit) -> float:
+    """In the frame's steps."""
+    return FINE * fit.span()
 
 
 class Check:
     def __init__(self) -> None:
         self.prices: Floats | None = None
-        self._share = FINE
         self._count = 0
-
-    @property
-    def is_rough(self) -> bool:
-        return self._share > FINE
-
-    def width(self, fit: Fit) -> float:
-        """Of the stencil, in the frame's steps."""
-        return self._share * fit.span()
+        self._climbs = 0  # Ways on from a feasible point that raised the cost.
 
     def run(self, fit: Fit, *, is_last: bool) -> Rounds[Verdict | WayDown | None]:
         """None if it cannot tell, and the search has finer steps left to take."""
-        found = yield from self._survey(fit, self.width(fit))
+        found = yield from self._survey(fit, stencil_width(fit))
         if found and len(found.unbent) and fit.widen_narrow_axes():
-            found = yield from self._survey(fit, self.width(fit))
-        is_far = fit.violation() > TRUSTED * self.width(fit)
+            found = yield from self._survey(fit, stencil_width(fit))
+        is_far = fit.violation() > TRUSTED * stencil_width(fit)
         if found and found.is_smooth and (end := (yield from self._end_at_once(fit, found))):
             return end
         if found is None or not (found.is_sound or is_far):
-            other = (yield from self._at_other_widths(fit, found)) if is_last else None
+            is_last |= found is not None and found.is_rough
+            other = (yield from self._narrower(fit, found)) if is_last else None
             if not isinstance(other, Survey):
                 return other
             found = other
@@ -47,7 +44,8 @@ class Check:
             return None
         end = yield from self._judge(fit, found)
         is_doubt = isinstance(end, Verdict) and end.status is not Status.CONVERGED
-        return None if is_doubt and not (is_last or is_far) else end
+        is_sure = is_last or is_far or self._climbs > _MOST_CLIMBS
+        return None if is_doubt and not is_sure else end
 
     def _end_at_once(self, fit: Fit, found: Survey) -> Rounds[Verdict | WayDown | None]:
         """By `ftol`; or where costs repeat, not for want of digits, but as the face is level."""
@@ -68,17 +66,22 @@ class Check:
     def _judge(self, fit: Fit, found: Survey) -> Rounds[Verdict | WayDown]:
         polish = Polish(fit, found)
         if way := (yield from polish.descend()):
+            costs = fit.readout.at(np.array([polish.x, way.point]))[0]
+            self._climbs += bool(polish.is_feasible() and costs[1] > costs[0])
+            if self._climbs > _MOST_CLIMBS and polish.is_feasible():
+                return Verdict.of_doubt(Reason.CUSP, polish.x, np.arange(0))
             return way
         if not polish.is_feasible():
             reason = Reason.UNMET if polish.could_be_feasible() else Reason.INFEASIBLE
             return Verdict.of_doubt(reason, polish.x, np.arange(0))
         if way := (yield from polish.look_far()):
             return way
-        if not (found.is_smooth and polish.is_stationary()):
-            reason = Reason.NO_SLOPE if found.lacks_slope else Reason.NOT_SMOOTH
+        if not (found.is_sound and polish.is_stationary()):
+            reason = (
+                Reason.NO_SLOPE if found.lacks_slope and not found.is_rough else Reason.NOT_SMOOTH
+            )
             return Verdict.of_doubt(reason, polish.x, _moved_by(fit, found.axes))
-        reason = Reason.WITHIN_ROUGHNESS if self.is_rough else Reason.MINIMUM
-        reason = Reason.NOT_UNIQUE if len(polish.flat) else reason
+        reason = Reason.NOT_UNIQUE if len(polish.flat) else Reason.MINIMUM
         return (yield from self._success(fit, found, polish, reason))
 
     def _success(self, fit: Fit, found: Survey, polish: Polish, reason: Reason) -> Rounds[Verdict]:
@@ -92,17 +95,15 @@ class Check:
         for tilt in (0.0, 0.1, 0.2):
             self._count += 1
             shrink = 1 - 0.1 * (0.618 * self._count % 1)  # No point is asked for twice.
-            found = yield from survey(fit, width, shrink, is_rough=self.is_rough, tilt=tilt)
+            found = yield from survey(fit, width, shrink, tilt=tilt)
             if found or fit.is_singular:
                 break
         return found
 
-    def _at_other_widths(
-        self, fit: Fit, first: Survey | None
-    ) -> Rounds[Survey | WayDown | Verdict | None]:
-        """Narrower while the error falls as a smooth function's does; then wider, above noise."""
-        found, width = first, self.width(fit)
-        for _ in range(0 if self.is_rough or (first and first.repeats) else _NARROWINGS):
+    def _narrower(self, fit: Fit, first: Survey | None) -> Rounds[Survey | Verdict | None]:
+        """Narrows the stencil while its error falls as a smooth function's does."""
+        found, width = first, stencil_width(fit)
+        for _ in range(0 if first and first.repeats else _NARROWINGS):
             width /= 10
             before, found = found, (yield from self._survey(fit, width))
             if found and before and found.error > max(before.error / 30, before.rounding):
@@ -113,14 +114,6 @@ class Check:
         if found is None:
             failed = Verdict.of_doubt(Reason.FAILS_BEYOND, fit.centre, np.arange(len(fit.centre)))
             return None if fit.is_singular else failed
-        noise = found.error + found.rounding
-        while not found.is_sound and 4 * self._share <= _WIDEST:
-            self._share *= 4
-            if wider := (yield from self._survey(fit, self.width(fit))):
-                found, rises = wider, fit.rises(fit.readout.at(wider.points))
-                rises[~fit.space.holds(wider.points)] = np.inf
-                if not wider.is_sound and rises.min() < -10 * noise:
-                    return WayDown(wider.points[rises.argmin()], wider.models)
         return found
 
 

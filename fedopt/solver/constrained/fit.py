@@ -175,12 +175,11 @@ class Fit:
         is_spanned = np.linalg.matrix_rank(steps) == steps.shape[1]
         return bool(is_spanned) and len(np.unique(points, axis=0)) == len(points)
 
-    def refined_by(self, points: Floats, *, afresh: bool) -> list[QuadraticModel]:
+    def refined_by(self, points: Floats) -> list[QuadraticModel]:
         """Copies of the models that interpolate other points of the last round instead."""
         others = InterpolationSet(self.frame.steps(self.centre, points))
         models = deepcopy(self.models)
         for model, values in zip(models, self.readout.at(points), strict=True):
-            model.rescale(0.0 if afresh else 1.0)
             model.shift_base(self.kept.best_offset)
             model.update(others, values)
             model.shift_base(-self.kept.best_offset)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fedopt.solver.constrained.fit import Fit
+from fedopt.solver.constrained.mending import MOST_STEPS, Mending
 from fedopt.solver.constrained.space import nearest_within
 from fedopt.solver.constrained.survey import TRUSTED, Survey, binding_near
 from fedopt.solver.parts.constrained_step import constrained_step
@@ -13,10 +14,7 @@ from fedopt.solver.parts.driver import Rounds
 from fedopt.solver.parts.model import QuadraticModel
 from fedopt.support.arrays import Floats
 
-_MOST_STEPS = 10
 _FAR_OUT = 1e3  # Times the start: a variable that seems level there must prove it.
-# No success breaks a public constraint by more than this, unless its rounding does.
-FEASIBLE = 1e-6
 
 
 class WayDown(NamedTuple):
@@ -26,12 +24,10 @@ class WayDown(NamedTuple):
     models: list[QuadraticModel]
 
 
-class Polish:
-    """`x` starts at the fit's centre, and `problem` is always around it."""
-
+class Polish(Mending):
     def __init__(self, fit: Fit, found: Survey) -> None:
-        self._fit, self._found = fit, found
-        self.x, self.problem = fit.centre, found.problem
+        super().__init__(fit, found.problem)
+        self._found = found
         if fit.violation() <= TRUSTED * found.width:  # The search's penalty may be far too high.
             multipliers = binding_near(fit, self.problem, self.x, found.width).modelled
             fit.merit = fit.merit._replace(multipliers=multipliers, penalty=0.0, mark=math.inf)
@@ -44,7 +40,7 @@ class Polish:
         fit, found = self._fit, self._found
         trusted, noise = max(TRUSTED * found.width, fit.finest()), self._noise()
         radius = min(100 * found.width, max(0.1 * fit.span(), trusted))
-        for _ in range(_MOST_STEPS):
+        for _ in range(MOST_STEPS):
             decrease = self._plan(radius)
             length, point = np.linalg.norm(self.left), fit.frame.move(self.x, self.left)
             is_done = length <= fit.finest() or radius < 0.3 * found.width
@@ -71,21 +67,6 @@ class Polish:
         fit, bends = self._fit, self._found.bends
         left = (self._slopes() ** 2 / (2 * bends)).sum() + fit.merit.penalty * fit.violation()
         return bool(bends.min(initial=1.0) > 0 and left < fit.enough())
-
-    def restore(self) -> Rounds[None]:
-        """The shortest steps onto the constraints, whatever they cost."""
-        fit = self._fit
-        for _ in range(_MOST_STEPS):
-            problem = self.problem.without_cost()
-            limits = fit.space.limits(self.x, fit.frame.axes)
-            point = fit.frame.move(self.x, constrained_step(problem, fit.span(), limits).vector)
-            if self.is_feasible(tightly=True) or not self._may_try(point):
-                break
-            rows = (yield from fit.measure(np.array([self.x, point])))[1:]
-            before, after = fit.merit.violation(rows)
-            if len(rows) > len(problem.values) or not after < 0.5 * before:
-                break
-            self._move_to(point, rows[:, 1])
 
     def look_far(self) -> Rounds[WayDown | None]:
         """Where the face shows no curvature, terms of a higher order may still lead down."""
@@ -117,27 +98,15 @@ class Polish:
             return False
         back = nearest_within(back, limits)
         point = fit.frame.move(self.x, back)
+        is_far_out = bool(np.any(np.abs(point - self.x) > _FAR_OUT * (np.abs(fit.origin) + 1)))
         if not self._may_try(point):
-            return False
+            return is_far_out
         held = binding_near(fit, self.problem, self.x, self._found.width)
         table = (yield from fit.measure(np.array([self.x, point])))[: 1 + len(held.modelled)]
         # The Lagrangian's, since the slope may be that of a constraint which binds.
         rise = np.append(1.0, held.modelled).dot(table[:, 1] - table[:, 0])
         rise, doubt = rise + held.exact.dot(limits.matrix).dot(back), 100 * self._seen_noise()
-        is_far_out = np.any(np.abs(point - self.x) > _FAR_OUT * (np.abs(fit.origin) + 1))
         return bool(rise + (doubt if is_far_out else -doubt) > 1e-3 * fit.gain())
-
-    def is_feasible(self, *, tightly: bool = False) -> bool:
-        """Whether a move by 1e-7 of x's size would mend every row; tightly, by 1e-12."""
-        fit, problem = self._fit, self.problem
-        terms = np.abs(problem.jacobian.dot(fit.frame.inverse)).dot(fit.sizes())
-        terms += np.abs(problem.values)
-        share, most = (1e-12, 1e-3 * FEASIBLE) if tightly else (1e-7, FEASIBLE)
-        bends = np.linalg.norm(problem.curvatures, axis=(1, 2))
-        allowed = share * terms + bends * (share * fit.span()) ** 2
-        public = slice(fit.readout.level_count)
-        allowed[public] = np.maximum(allowed[public].clip(max=most), 1e-15 * terms[public])
-        return bool(np.all(problem.broken() <= allowed))
 
     def is_stationary(self) -> bool:
         """Whether the multipliers balance the slope. This does not rest on the penalty."""
@@ -163,10 +132,6 @@ class Polish:
         errors: Floats = np.abs(hidden.dot(self._fit.frame.axes.T)).sum(axis=0)
         return errors + 1e-12 * self._fit.sizes()
 
-    def _move_to(self, point: Floats, rows: Floats) -> None:
-        self.problem = self.problem.seen_from(self._fit.frame.steps(self.x, point), rows)
-        self.x = point
-
     def _slopes(self) -> Floats:
         """The size of the Lagrangian's slope along each of the face's axes."""
         rest = binding_near(self._fit, self.problem, self.x, self._found.width).rest
@@ -187,7 +152,3 @@ class Polish:
         limits = fit.space.limits(self.x, fit.frame.axes)
         self.left, fit.merit, decrease = constrained_step(self.problem, radius, limits, fit.merit)
         return decrease
-
-    def _may_try(self, point: Floats) -> bool:
-        is_new = not np.array_equal(point, self.x) and self._fit.recent.add(point)
-        return is_new and bool(self._fit.space.holds(point))

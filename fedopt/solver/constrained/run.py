@@ -6,6 +6,7 @@ import numpy as np
 
 from fedopt.solver.constrained.check import Check
 from fedopt.solver.constrained.fit import Fit
+from fedopt.solver.constrained.rough import RoughEnd
 from fedopt.solver.constrained.search import Search
 from fedopt.solver.constrained.space import Space
 from fedopt.solver.constrained.start import first_points
@@ -21,6 +22,7 @@ from fedopt.support.arrays import Floats
 
 # How far from x0, in its sizes, to start again after a search that found no feasible point.
 _RETRIES = (1.0, -3.0)
+_MAY_BE_ROUGH = (Reason.NOT_SMOOTH, Reason.UNMET, Reason.INFEASIBLE)
 
 
 class ConstrainedRun:
@@ -39,6 +41,7 @@ class ConstrainedRun:
         self._start = self._x0 if start is None else start
         self._search: Search | None = None
         self._check = Check()
+        self._rough: RoughEnd | None = None
         self._earlier_iterations = 0
 
     @property
@@ -57,11 +60,13 @@ class ConstrainedRun:
     def answer(self) -> Floats | None:
         if self.verdict is not None:
             return self.verdict.x
+        if self._rough:
+            return self._rough.x
         return None if self._search is None else self._search.fit.centre
 
     @property
     def prices(self) -> Floats | None:
-        return self._check.prices
+        return (self._rough or self._check).prices
 
     def rounds(self) -> Rounds[Status]:
         end = yield from self._search_from(self._start, np.zeros((0, len(self._x0))))
@@ -71,6 +76,9 @@ class ConstrainedRun:
             end = yield from self._try_elsewhere(end, start)
         if isinstance(end, Status):
             return end
+        if end.reason in _MAY_BE_ROUGH and self._search:
+            self._rough = RoughEnd(self._options, self._search.fit, self._fit_at)
+            end = yield from self._rough.run(end, self._seen_feasible())
         self.verdict = end
         return end.status
 
@@ -98,16 +106,29 @@ class ConstrainedRun:
             start = Start(fit.centre.copy(), np.minimum(np.maximum(steps, finest), widest))
         return Status.STALLED
 
+    def _fit_at(self, start: Start, riders: Floats) -> Rounds[Fit | None]:
+        options, space, readout = self._options, self._space, self._readout
+        first = yield from first_points(options, space, readout, start, riders)
+        if first is None or len(first.points) == 1:
+            return None
+        fit = Fit(options, space, readout, first, riders)
+        yield from fit.measure(first.points)
+        return fit
+
     def _only_point(self, x: Floats) -> Verdict:
         """The bounds and the linear equalities leave no other."""
         if np.all(self._readout.broken(x[None]) <= 1e-9):
             return Verdict(Reason.MINIMUM, x, np.zeros(len(x)))
         return Verdict.of_doubt(Reason.INFEASIBLE, x, np.arange(0))
 
+    def _seen_feasible(self) -> Floats | None:
+        seen = self._readout.unbroken
+        return seen if seen is not None and self._space.holds(seen) else None
+
     def _other_starts(self) -> Iterator[Floats]:
         """A point at which the constraints were seen to hold, and then some on each side of x0."""
-        space, x0, seen = self._space, self._x0, self._readout.unbroken
-        if seen is not None and space.holds(seen):
+        space, x0 = self._space, self._x0
+        if (seen := self._seen_feasible()) is not None:
             yield seen
         sizes = np.maximum(np.abs(x0), 4 * self._options.first_steps)
         shares = 0.5 + 0.618 * np.arange(1, len(x0) + 1) % 1

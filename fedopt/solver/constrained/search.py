@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from fedopt.solver.constrained.check import Check
+from fedopt.solver.constrained.check import Check, stencil_width
 from fedopt.solver.constrained.fit import Fit
 from fedopt.solver.constrained.polish import WayDown
 from fedopt.solver.constrained.survey import binding_near
@@ -104,17 +104,17 @@ class Search:
 
     def _is_short(self, step: ConstrainedStep) -> bool:
         """While steps go well, a short one is worth a try too: it may land on a constraint."""
-        least = min(self.radii.short, self._check.width(self.fit) if self._goes_well else math.inf)
+        least = min(self.radii.short, stencil_width(self.fit) if self._goes_well else math.inf)
         return step.length < least or not step.decrease > 0
 
     def _face(self) -> Floats:
         """The directions that no constraint holds."""
         fit = self.fit
-        return binding_near(fit, fit.problem(), fit.centre, self._check.width(fit)).face()
+        return binding_near(fit, fit.problem(), fit.centre, stencil_width(fit)).face()
 
     def _seems_settled(self, step: ConstrainedStep) -> bool:
         """At a vertex, or once ρ is small, a check costs less than drawing the whole set in."""
-        fit, width = self.fit, max(self._check.width(self.fit), self.fit.finest())
+        fit, width = self.fit, max(stencil_width(self.fit), self.fit.finest())
         if not self._may_check:
             return False
         if max(step.decrease, fit.recent_errors()[0].max()) < self._haste * fit.enough():
@@ -217,9 +217,8 @@ class Search:
         return decreases[0] > -math.inf
 
     def _reduce_rho(self) -> bool:
-        """False if ρ has reached its final value, which on a rough problem is above the noise."""
-        noisy = 0.3 * self._check.width(self.fit) * self._check.is_rough
-        excess = self.radii.rho / max(self.fit.finest(), noisy)
+        """False if ρ has reached its final value."""
+        excess = self.radii.rho / self.fit.finest()
         if excess <= 1.01:
             return False
         self.radii.refine(excess)

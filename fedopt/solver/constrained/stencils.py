@@ -30,17 +30,9 @@ class Stencils:
         return abs(float(np.nan_to_num(self._readout.first_cost)))
 
     def ask(self, points: Floats) -> Rounds[Floats]:
-        readout, links = self._readout, points[:0]
-        if len(readout.points):  # Its cheapest and dearest points carry the cost's unit over.
-            costs = readout.table[0]
-            links = readout.points[
-                [
-                    np.argmin(np.nan_to_num(costs, nan=np.inf)),
-                    np.argmax(np.nan_to_num(costs, nan=-1.0)),
-                ]
-            ]
-        table = (yield from readout.measure(np.vstack([points, links]), None))[:, : len(points)]
-        rises: Floats = table - table[:, :1]
+        links = self._readout.links() if len(self._readout.points) else points[:0]
+        table = yield from self._readout.measure(np.vstack([points, links]), None)
+        rises: Floats = table[:, : len(points)] - table[:, :1]
         return rises
 
     def try_points(self, points: Floats) -> Rounds[Floats]:
@@ -84,7 +76,8 @@ class Stencils:
     def problem(self, models: list[Model], x: Floats, sizes: Floats) -> LocalProblem:
         """Around x, which the last round held, in units of `sizes`."""
         readout = self._readout
-        slopes = np.array([m.gradient + m.hessian @ (x - m.centre) for m in models]) * sizes
+        # A model's own gradient omits what is small beside a Newton step that no row will take.
+        slopes = sizes * [m.felt_slopes @ m.duals + m.hessian @ (x - m.centre) for m in models]
         bends = np.array([model.hessian for model in models]) * np.outer(sizes, sizes)
         errors = np.array([sum(m.errors) * np.linalg.norm(m.duals * sizes) for m in models])
         doubts = (errors / (np.linalg.norm(slopes, axis=1) + 1e-300)).clip(1e-9, 1e-3)

@@ -13,7 +13,7 @@ from fedopt.solver.parts.model import QuadraticModel
 from fedopt.solver.parts.region import Region
 from fedopt.support.arrays import Floats
 
-# The stencil's width on a smooth problem, as a share of the variables' sizes.
+# The stencil's width, as a share of the variables' sizes.
 FINE = 1e-4
 # Fresh models are trusted this many widths from their stencil's centre.
 TRUSTED = 3.0
@@ -21,7 +21,7 @@ TRUSTED = 3.0
 _MOST_PAIRED = 10
 # The share of the weakest rise by which a test point may miss.
 _MISS = 0.05
-# On a smooth problem, points off the face need only give a slope, so they lie this much nearer.
+# Points off the face need only give a slope, so they lie this much nearer.
 _ACROSS = 0.1
 
 
@@ -35,7 +35,7 @@ class Survey(NamedTuple):
     weakest: float  # The least rise that must show.
     error: float  # Of the Lagrangian, at two points that the models were not fitted to.
     rounding: float  # An error this small says nothing.
-    repeats: bool  # Whether such a point has another's cost, as values with few digits do.
+    repeats: bool  # A test point's cost, or all values of a row that binds: a sign of few digits.
     lacks_slope: bool  # Whether a row binds whose curvature swamps its slope, even this near.
 
     @property
@@ -49,16 +49,18 @@ class Survey(NamedTuple):
         return self.error <= _MISS * self.weakest + self.rounding and not self.lacks_slope
 
     @property
+    def is_rough(self) -> bool:
+        """Whether it is so far from smooth that the search would gain nothing by finer steps."""
+        return self.repeats or self.error > 0.01 * np.abs(self.bends).max(initial=0) * self.width**2
+
+    @property
     def is_sound(self) -> bool:
         return self.is_smooth and not self.repeats
 
 
-def survey(
-    fit: Fit, width: float, shrink: float, *, is_rough: bool, tilt: float
-) -> Rounds[Survey | None]:
+def survey(fit: Fit, width: float, shrink: float, *, tilt: float) -> Rounds[Survey | None]:
     """A quadratic's stencil along the binding constraints, and one point off each of them.
 
-    On a rough problem it is a whole quadratic's, because the search's models then fit noise.
     `tilt` moves all its points inward by that many widths, and `shrink` draws them in a little.
     None if one of them fails.
     """
@@ -70,7 +72,7 @@ def survey(
         face = np.eye(len(problem.gradient)) if is_far else held.face()
         face = _principal(problem, held.modelled, face)[1]
         limits = fit.space.limits(fit.centre, width * fit.frame.axes, firm=True)
-        steps = _stencil(face, held, limits, is_rough)
+        steps = _stencil(face, held, limits)
         if tilt:
             steps = np.array(
                 [nearest_within(step + tilt * held.way_in(), limits) for step in steps]
@@ -82,18 +84,17 @@ def survey(
             return None
         if np.isnan((yield from fit.measure(points))).any() or fit.is_singular:
             return None
-        models = fit.refined_by(points[:-2], afresh=is_rough)
+        models = fit.refined_by(points[:-2])
         found = _judged(fit, points, models, width, is_far)
-        if is_rough or len(found.axes) <= len(face):
+        if len(found.axes) <= len(face):
             break
         shrink *= 0.95
     return found
 
 
 def binding_near(fit: Fit, problem: LocalProblem, x: Floats, width: float) -> Binding:
-    """For a problem around x. A stencil that is wide for noise reaches rows that do not bind."""
-    near = min(2 * width, 2 * FINE * fit.span() + 0.02 * width)
-    return binding(problem, fit.space.limits(x, fit.frame.axes), near)
+    """For a problem around x."""
+    return binding(problem, fit.space.limits(x, fit.frame.axes), 2 * width)
 
 
 def _principal(problem: LocalProblem, multipliers: Floats, face: Floats) -> tuple[Floats, Floats]:
@@ -101,18 +102,18 @@ def _principal(problem: LocalProblem, multipliers: Floats, face: Floats) -> tupl
     return bends, directions.T @ face
 
 
-def _stencil(face: Floats, held: Binding, limits: Region, is_whole: bool) -> Floats:
+def _stencil(face: Floats, held: Binding, limits: Region) -> Floats:
     """In widths. The last two steps are the tests."""
     normals = null_space(face)
     normals *= np.where(normals.dot(held.way_in()) < 0, -1.0, 1.0)[:, None]
     steps = spanning_steps(np.concatenate((face, normals)), limits)
-    along, off = (steps, steps[:0]) if is_whole else (steps[: len(face)], steps[len(face) :])
+    along, off = steps[: len(face)], steps[len(face) :]
     slack = 1e-9 * np.linalg.norm(limits.matrix, axis=1)
     seconds = np.where((limits.excess(-along) <= slack).all(axis=1), -1.0, 0.5)
     paired = along if len(along) <= _MOST_PAIRED else along[np.r_[: _MOST_PAIRED - 1, -1]]
     one, other = np.triu_indices(len(paired), 1)
     between = 0.5 * (paired[one] + paired[other])
-    mixed = paired[: len(face) or None] if len(paired) else _ACROSS * off
+    mixed = paired if len(paired) else _ACROSS * off
     # Uneven mixtures, which any convex limits hold.
     weights = (np.outer((0.618, 0.414), np.arange(1, len(mixed) + 1)) % 1 + 0.1) ** 2
     tests = (weights / weights.sum(axis=1, keepdims=True) * [[0.37], [0.71]]).dot(mixed)
@@ -134,7 +135,8 @@ def _judged(
     weakest = 0.5 * np.abs(bends).min() * width**2 if len(face) else 0.1 * steepest
     rounding = 1e-14 + 1e-12 * (slope + np.abs(bends).max(initial=0.0) * span) * span
     repeats = fit.readout.unit > 0 and bool(np.isin(table[0, -2:], table[0, :-2]).any())
-    swamped = TRUSTED * min(width, FINE * span) * np.linalg.norm(problem.curvatures, axis=(1, 2))
+    repeats |= bool(np.any((np.ptp(table[1:], axis=1) == 0) & (held.modelled != 0)))
+    swamped = TRUSTED * width * np.linalg.norm(problem.curvatures, axis=(1, 2))
     is_swamped = np.linalg.norm(problem.jacobian, axis=1) < swamped
     lacks_slope = bool(np.any(is_swamped & (np.abs(held.modelled) * swamped > 1e-3 * slope)))
     doubts = weakest, error, rounding, repeats, lacks_slope

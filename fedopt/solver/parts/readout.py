@@ -48,6 +48,12 @@ class Readout:
         broken: Floats = np.abs(rows - np.clip(rows, self.lower, self.upper))
         return broken
 
+    def links(self) -> Floats:
+        """The cheapest and the dearest point. A round that holds them keeps the cost's unit."""
+        lows, highs = (np.nan_to_num(self.table[0], nan=fill) for fill in (np.inf, -1.0))
+        links: Floats = self.points[[lows.argmin(), highs.argmax()]]
+        return links
+
     def measure(self, points: Floats, batch: int | None) -> Rounds[Floats]:
         """Runs rounds until one holds all the points, which may repeat. Returns their columns."""
         distinct = {key_of(point): point for point in points}

@@ -67,6 +67,11 @@ class Reason(Enum):
         "Stalled: x is feasible, but may not be a minimum. A constraint that binds has no slope "
         "there, like g(x)**2 = 0 or max(0, g(x)) <= 0. State g(x) itself.",
     )
+    CUSP = (
+        Status.STALLED,
+        "Stalled: x is feasible, but may not be a minimum. Constraints that bind there only touch "
+        "each other, so no prices balance the cost. Give one of them a little room.",
+    )
     UNMET = (
         Status.STALLED,
         "Stalled: x all but satisfies the constraints, and no step brings it nearer. Compute them "

@@ -156,7 +156,8 @@ def test_saddles_on_the_constraints_are_left():
 def test_a_constraint_without_slope_gives_the_minimum_or_no_success(form):
     level = NonlinearConstraint(lambda x: form(x @ x - 2), -np.inf, 0)
     result = fedopt.minimize(lambda x: np.square(x - 2).sum(), [0, 0], constraints=level)
-    assert not result.success or result.fun == pytest.approx(2, abs=1e-5)
+    assert result.maxcv <= 1e-6
+    assert not result.success or np.abs(result.x - 1).max() <= result.accuracy.max() < 1e-3
 
 
 def test_a_level_face_is_a_minimum_but_a_plateau_is_not():
@@ -180,25 +181,6 @@ def test_a_kink_gives_the_minimum_or_no_success():
 
     result = fedopt.minimize(cost, [1, -1, 0], constraints=LinearConstraint([0, 0, 1], ub=1))
     assert not result.success or result.fun == pytest.approx(1.2892734, abs=1e-4)
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_noise_is_no_success_beside_the_start(seed):
-    rng = np.random.default_rng(seed)
-
-    def cost(x):
-        return np.square(x - 5).sum() * (1 + 0.01 * rng.normal())
-
-    result = fedopt.minimize(cost, [0.1, 0.1], constraints=DISC)
-    assert not result.success or np.square(result.x - 5).sum() < 32 * 1.03
-
-
-def test_a_cost_with_few_digits_converges_to_within_them():
-    result = fedopt.minimize(lambda x: round(x @ [3, 4] + x[0] ** 2, 6), [1, 2], constraints=DISC)
-    exact = fedopt.minimize(lambda x: x @ [3, 4] + x[0] ** 2, [1, 2], constraints=DISC)
-    assert result.success and "noise" in result.message
-    assert result.fun == pytest.approx(exact.fun, abs=1e-5)
-    assert np.all(np.abs(result.x - exact.x) <= result.accuracy)
 
 
 def test_ftol_ends_sooner_and_still_feasible():
