@@ -12,6 +12,7 @@ from fedopt.cli.terminal import (
     Outcome,
     StoppedError,
     jsonable,
+    prepare_streams,
     reserve_stdout,
     show,
     showing_logs,
@@ -24,6 +25,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = vars(build_parser().parse_args(argv))
     module, function = arguments.pop("handler").split(":")
     as_json, quiet = arguments.pop("json"), arguments.pop("quiet")
+    prepare_streams()
     problem, stdout = "", reserve_stdout() if argv is None else sys.stdout
     try:
         # Only the result goes to stdout, whatever an objective prints.

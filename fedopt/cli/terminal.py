@@ -45,6 +45,15 @@ def jsonable(value: Any) -> Any:
     return value if isinstance(value, str | int | None) else str(value)
 
 
+def prepare_streams() -> None:
+    """Before `reserve_stdout`, after which `sys.stdout` may be wrong about whether it can seek."""
+    if sys.stderr is None:
+        sys.stderr = open(os.devnull, "w")  # noqa: SIM115
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+
+
 def reserve_stdout() -> TextIO:
     """Standard output, for the result alone. Children and C libraries get standard error instead.
 
@@ -158,9 +167,6 @@ class _Lines(logging.Handler):
 
 @contextlib.contextmanager
 def showing_logs(quiet: bool) -> Iterator[None]:
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")
     live = sys.stderr.isatty() and os.environ.get("TERM") != "dumb"
     handler, log = _Lines(live), logging.getLogger("fedopt")
     level = log.level

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shlex
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -108,6 +109,14 @@ def test_a_reader_that_stops_early_is_no_error(tmp_path):
     done = subprocess.run(command, cwd=tmp_path, stdout=write, stderr=subprocess.PIPE)
     os.close(write)
     assert (done.returncode, done.stderr) == (0, b"")
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a POSIX shell")
+@pytest.mark.parametrize("redirections", ["> out", "> out 2>&-", "2> log | cat > out"])
+def test_the_result_reaches_a_file_wherever_the_log_goes(tmp_path, redirections):
+    line = f"{shlex.join(FEDOPT)} key new.key --json {redirections}"
+    assert run("sh", "-c", line, cwd=tmp_path).stderr == ""
+    assert json.loads((tmp_path / "out").read_text())["created"]
 
 
 def test_a_worker_that_dies_is_named():

@@ -157,5 +157,10 @@ def test_bad_output_is_refused(journal, tmp_path):
     write_journal(journal, ["a"], 1)
     with pytest.raises(fedopt.SetupError, match="journal itself"):
         write_report(journal, journal)
+    (tmp_path / "coordinator.key").write_text("secret")
+    with pytest.raises(fedopt.SetupError, match="is no report"):
+        write_report(journal, tmp_path / "coordinator.key")
+    for _ in range(2):
+        write_report(journal, tmp_path / "page")
     with pytest.raises(fedopt.SetupError, match="cannot write"):
         write_report(journal, tmp_path / "absent" / "report.html")
