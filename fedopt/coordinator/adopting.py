@@ -33,17 +33,19 @@ def adopt(
     """
     code = [fingerprint(part) if part else "" for part in (study.public, study.method)]
     code += [fingerprint(each.function) for each in study.constraints if each.function]
-    if journal.facts.terms and not journal.last_round():
-        if (journal.facts.code, journal.facts.fingerprint) != (code, study.fingerprint):
-            earlier = journal.facts if journal.facts.restart["x"] else None
+    source = source_fingerprint(study.public) if study.public else ""
+    if (facts := journal.facts).terms and not journal.last_round():
+        is_same = (facts.code, facts.fingerprint) == (code, study.fingerprint)
+        if not is_same or facts.public_source not in (None, source):
+            earlier = facts if facts.restart["x"] else None
             journal.clear()
-    elif journal.facts.terms and (change := _change(journal, study, code)):
+    elif journal.facts.terms and (change := _change(journal, study, code, source)):
         raise StateError(
             f"{journal.path} holds a run that began before a change: {change}. Undo the change "
             f"to resume it. {START_AGAIN} To start from the study's own start, use --new-run."
         )
     if journal.facts.terms:
-        journal.facts.code = code
+        journal.facts.code, journal.facts.public_source = code, source
         journal.add_event("resumed", seconds=time.time() - (journal.last_activity() or time.time()))
     else:
         restart = _from_best(study, earlier) if earlier else Restart(after=0, x=None)
@@ -51,7 +53,7 @@ def adopt(
             terms=study.terms(),
             fingerprint=study.fingerprint,
             code=code,
-            public_source=source_fingerprint(study.public) if study.public else "",
+            public_source=source,
             nonce=entropy(NONCE_BYTES).hex(),
             best=restart["x"] or start.tolist(),
             restart=restart,
@@ -61,7 +63,7 @@ def adopt(
     journal.flush(sync=True)
 
 
-def _change(journal: Journal, study: Study, code: list[str]) -> str:
+def _change(journal: Journal, study: Study, code: list[str], source: str) -> str:
     """What keeps the run from going on; empty if nothing."""
     facts = journal.facts
     places = differences(study.terms(), facts.terms, "in the journal")
@@ -69,17 +71,18 @@ def _change(journal: Journal, study: Study, code: list[str]) -> str:
         return places
     if places and "gaussian" in facts.noise.values() and stored_result(journal):
         return f"{places}, and the run has spent its record-level budget"
-    if code[1:] != facts.code[1:] or (code[0] != facts.code[0] and not _is_same_f(journal, study)):
+    # If only f's arrays or only its neighbours differ, its values decide.
+    likeness = [code[0] == facts.code[0], facts.public_source in (None, source)]
+    if code[1:] != facts.code[1:] or not (
+        all(likeness) or (any(likeness) and _is_same_f(journal, study))
+    ):
         return "the code of the public function, a constraint or the method is not the same"
     return ""
 
 
 def _is_same_f(journal: Journal, study: Study) -> bool:
     """Arrays that are computed on import differ in their last bits on another machine."""
-    if not study.public or journal.facts.public_source not in (
-        None,
-        source_fingerprint(study.public),
-    ):
+    if not study.public:
         return False
     values = journal.public_values()
     newest = [rows[-1] for _, rows, _ in stored_rounds(journal, study)]

@@ -4,6 +4,8 @@ A file's module is named after its whole path, below this one. So two parties' f
 name, and the processes that an objective starts find its functions, however they were started.
 """
 
+import ast
+import contextlib
 import importlib.machinery
 import importlib.util
 import logging
@@ -11,6 +13,7 @@ import os
 import pkgutil
 import sys
 import types
+import warnings
 from pathlib import Path
 from urllib.parse import quote, unquote
 
@@ -31,6 +34,30 @@ def import_file(path: Path) -> types.ModuleType:
     module = sys.modules[name] = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
     return module
+
+
+def neighbours_of(path: Path) -> list[Path]:
+    """The files of the modules and packages beside it that its imports name, and theirs in turn.
+
+    Read from the text, so that the list does not depend on what this process has run.
+    """
+    found = [path]
+    for file in found:
+        for name in sorted(_imported_by(file) - {"fedopt"}):
+            files = [path.parent / f"{name}.py", *sorted((path.parent / name).rglob("*.py"))]
+            found += [each for each in files if each.is_file() and each not in found]
+    return found[1:]
+
+
+def _imported_by(file: Path) -> set[str]:
+    names: list[str] = []
+    with contextlib.suppress(SyntaxError, ValueError), warnings.catch_warnings(action="ignore"):
+        for node in ast.walk(ast.parse(file.read_bytes())):
+            if isinstance(node, ast.Import):
+                names += [alias.name for alias in node.names]
+            elif isinstance(node, ast.ImportFrom) and node.module and not node.level:
+                names.append(node.module)
+    return {name.partition(".")[0] for name in names}
 
 
 class _Loader(importlib.machinery.SourceFileLoader):

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from fedopt.errors import SetupError
-from fedopt.objectives.files import import_file
+from fedopt.objectives.files import import_file, neighbours_of
 from fedopt.objectives.identity import digest, ingredients
 from fedopt.objectives.logs import keeping_loggers
 from fedopt.support.settings import Section, suggest
@@ -64,7 +64,11 @@ class FileFunction:
 
     @property
     def source_fingerprint(self) -> str:
-        return digest([self._source()])
+        """Of the file, and of the neighbours that it imports."""
+        try:
+            return digest([self._source(), *map(Path.read_bytes, neighbours_of(self.path))])
+        except OSError as error:
+            raise self._error(f"cannot read {error.filename}: {error.strerror}.") from None
 
     def _source(self) -> bytes:
         try:

@@ -44,7 +44,7 @@ def changed(context: PartyContext, run: Run) -> str:
     """What has changed so that the run cannot go on; empty if nothing. Its limits may move."""
     if not _is_same_study(context.study, run):
         return "the study"
-    if run.objective != context.objective_fingerprint:
+    if not all(_likeness(context, run)):
         return "the objective"
     if run.disagreement is not None and run.disagreement != float(context.party.disagreement or 0):
         return "the disagreement cost"
@@ -62,13 +62,22 @@ def _is_same_study(study: Study, run: Run) -> bool:
     return basis != study.fingerprint if run.basis is None else basis == run.basis
 
 
+def _likeness(context: PartyContext, run: Run) -> tuple[bool, bool]:
+    """Whether the objective has the run's fingerprint, and whether it has the run's source."""
+    has_source = run.source in (None, context.source_fingerprint)
+    return run.objective == context.objective_fingerprint, has_source
+
+
 def _recognise_objective(context: PartyContext, run: Run) -> None:
-    """Arrays that are computed on import differ in their last bits on another machine."""
-    if run.objective == context.objective_fingerprint:
-        return
-    if run.source in (None, context.source_fingerprint) and _confirms(context, run, 3):
+    """If only its arrays or only its neighbours differ, its values decide.
+
+    Arrays that are computed on import differ in their last bits on another machine.
+    """
+    if sum(_likeness(context, run)) == 1 and _confirms(context, run, 3):
         log.info("The objective's fingerprint has changed, but its values have not.")
-        context.ledger.amend(run, objective=context.objective_fingerprint)
+        context.ledger.amend(
+            run, objective=context.objective_fingerprint, source=context.source_fingerprint
+        )
 
 
 class EarlierValues:

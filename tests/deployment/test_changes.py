@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from federation import Federation, Killed
-from lab import COORDINATOR, wait_until
+from lab import COORDINATOR, HOLDING, wait_until
 
 import fedopt
 from fedopt import Party, Status
@@ -265,6 +265,28 @@ def test_arrays_that_differ_by_rounding_are_the_same_objective_and_other_data_ar
     for name, _ in files:
         lab.start(name)
     assert lab.finish()["x"] == SOLVED
+
+
+@pytest.mark.parametrize(("name", "file"), [("south", "cost.py"), (COORDINATOR, "public.py")])
+def test_a_changed_neighbour_resumes_only_if_the_values_are_the_same(make_lab, name, file):
+    lab = make_lab({"north": HOLDING + "return x[1] ** 2"}, public="return (1 - x[0]) ** 2")
+    lab.edit(name, file, "return (1 - x[0])", "from helper import A; return (A - x[0])")
+    lab.path(name, "helper.py").write_text("from plant.data import A")
+    lab.edit("north", "cost.py", "while (HERE", "while x[0] > 0 and (HERE")
+    lab.path(name, "plant").mkdir()
+    lab.path(name, "plant", "__init__.py").touch()
+    lab.path(name, "plant", "data.py").write_text("A = 1")
+    lab.path("north", "hold").touch()
+    lab.start_all()
+    wait_until(lambda: lab.path("north", "held").exists() and lab.rounds())
+    lab.kill(name)
+    lab.path(name, "plant", "data.py").write_text("A = -3")
+    lab.start(name)
+    assert "--from-best" in lab.wait(name).data["error"]
+    lab.path(name, "plant", "data.py").write_text("A = 1  # Checked.")
+    lab.path("north", "hold").unlink()
+    lab.start(name)
+    assert lab.finish()["x"] == pytest.approx([1, 0], abs=1e-4)
 
 
 def test_remove_takes_out_one_entry_and_says_what_that_gives_away(lab, capsys):
