@@ -170,7 +170,9 @@ def test_files_as_windows_editors_save_them_read_the_same(lab, check, encoding):
 
 
 def test_check_finds_faults_of_the_link_and_spends_nothing(lab, check):
-    code, log = check("north")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("fedopt.party.loop._CONTACT_SECONDS", 0.1)
+        code, log = check("north")
     assert (code, f"nobody answers at {lab.address}" in log) == (3, True)
     assert check(COORDINATOR)[0] == 0
     lab.start(COORDINATOR)
@@ -227,10 +229,11 @@ def test_garbage_from_a_party_does_not_stop_the_coordinator(lab):
     assert lab.finish()["x"] == pytest.approx([1, 1], abs=1e-4)
 
 
-def test_a_party_asks_again_after_garbage_and_names_another_version(lab):
+def test_a_party_asks_again_after_garbage_and_names_another_version(lab, monkeypatch):
+    monkeypatch.setattr("fedopt.party.loop._FIRST_NUDGE_SECONDS", 0.3)
     replies = [[b"\xc1", wire.encode(wire.Bye(b""))], [msgpack.packb([7, 2, "a later welcome"])]]
     with (
-        fake_coordinator(lab, lambda _: replies.pop(0)),
+        fake_coordinator(lab, lambda _: replies.pop(0) if replies else []),
         pytest.raises(fedopt.LinkError, match="protocol version 7"),
     ):
         fedopt.run_party(lab.path("north", "party.toml"))

@@ -73,7 +73,8 @@ def test_a_wrong_coordinator_key_is_named(hub):
         until(link.receive)
 
 
-def test_a_party_names_a_dead_address_and_greets_each_new_coordinator(caplog):
+def test_a_party_names_a_dead_address_and_greets_each_new_coordinator(caplog, monkeypatch):
+    monkeypatch.setattr("fedopt.transport.link._PATIENCE_SECONDS", 0.1)
     address = Address("127.0.0.1", free_port())
     with open_link(address) as link:
         until(link.receive, lambda _: f"Nobody answers at {address}" in caplog.text)
