@@ -12,6 +12,7 @@ Newton's steps to `rhoend`. It keeps to `batch`. What does not fit a quadratic i
 - Noise, which is what a quartic leaves of nine points on a ray, or the least jump between values:
   it lengthens the axes until they bend by 16 times the noise, and fits a quartic to up to 400
   points. It ends when a fraction of the noise is left to gain.
-- A kink, which rises in proportion to the distance: it runs BFGS on differences. Success needs the
-  gradients on all sides to balance, at a corner or between convex sides.
+- A kink, which rises in proportion to the distance: it runs a bundle method on differences.
+  Success needs the gradients on all sides to balance, at a corner or between convex sides. A search
+  that crawls looks for a kink too, and hands over early.
 """

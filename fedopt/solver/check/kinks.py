@@ -1,7 +1,7 @@
-"""Follows a kink down, by BFGS on finite differences, as Lewis and Overton do with gradients.
+"""Follows a kink down, by a proximal bundle method on finite differences.
 
-Across a kink the gradient jumps. BFGS shrinks the space along each jump, which leaves the
-directions that run along the kink. No interpolating quadratic finds those.
+Tangent planes from both sides of a kink show the directions that run along it, which no
+interpolating quadratic finds. BFGS's update learns the scaling, and the curvature along the kink.
 """
 
 import math
@@ -10,84 +10,120 @@ import numpy as np
 
 from fedopt.solver.check.aim import Aim
 from fedopt.solver.check.balance import weigh_slopes
+from fedopt.solver.check.cuts import Cut, propose
+from fedopt.solver.check.roughness import measure_roughness
 from fedopt.solver.check.walk import Walk
 from fedopt.solver.parts.driver import Rounds
 from fedopt.solver.parts.pool import Pool
 from fedopt.solver.parts.verdict import Reason, Verdict
 from fedopt.support.arrays import Floats
 
-_DIFFERENCE = 1e-4  # Of a step: short enough that it seldom crosses the kink.
-_MOST_TRIALS = 14
+# Of a step. A step ends on a kink, so its cut is taken aside, by differences that seldom cross it.
+_ASIDE, _DIFFERENCE = 1e-2, 1e-5
+_FIRST_STEP = 10.0  # In the walk's steps.
+_MOST_BEND = 3.0  # That one update takes in. Across a kink it is as large as the step is short.
+CRAWLING, _PROBE = 1e-2, 4e-3  # In the variables' sizes.
+_ROUGH = 0.01  # A least difference, in the walk's steps, that leaves the corner's place open.
 _MOST_DESCENTS = 4
 _EVALUATIONS_PER_AXIS = 250
 
 
+def kink_probes(x: Floats, aim: Aim, seed: int) -> Floats:
+    """Points on both sides of x, at three distances. Variables near a bound stay."""
+    step = _PROBE * aim.sizes * np.random.default_rng(seed).uniform(-1, 1, len(x))
+    step *= (aim.region.lower < x - abs(step)) & (x + abs(step) < aim.region.upper)
+    return (
+        x + np.outer([1, -1, 1 / 4, -1 / 4, 1 / 16, -1 / 16], step) if step.any() else x[None][:0]
+    )
+
+
+def show_a_kink(rises: Floats, floor: float = 0.0) -> bool:
+    """Whether the rises at `kink_probes` bend in proportion to the distance."""
+    bends = rises.reshape(-1, 2).sum(axis=1)
+    is_in_proportion = np.abs(bends[:-1] - 4 * bends[1:]) < 1.5 * bends[1:]
+    return bool(len(bends) and bends[-1] > floor and is_in_proportion.all())
+
+
+def noise_beside(pool: Pool, steps: Floats, aim: Aim) -> Rounds[float]:
+    """The roughness a little way from the best point, on rays too short to cross the kink."""
+    beside = aim.ends(pool.best, 30 * pool.turns.uniform(-1, 1, (1, len(steps))) @ steps)[0]
+    if (yield from pool.rise(pool.best, beside)) == math.inf:
+        return 0.0
+    return (yield from measure_roughness(pool, beside, 0.3 * steps, aim))
+
+
 def follow_kink(pool: Pool, steps: Floats, aim: Aim) -> Rounds[Verdict]:
-    """Goes on from the pool's best point, first by `steps`, until a fresh descent gains nothing."""
+    """Goes on from the pool's best point, until it is a minimum or a descent gains nothing."""
     walk = Walk(pool, steps, aim)
     last_evaluation = pool.nfev + _EVALUATIONS_PER_AXIS * len(steps)
     within_tolerance = 0.01 * walk.steepness * (aim.tolerances / aim.sizes).min()
-    least = max(0.01 * aim.enough, within_tolerance, 30 * walk.noise / _DIFFERENCE)
-    for number in range(_MOST_DESCENTS):
-        before = pool.gain
-        descent = _Descent(walk, 0.03 if number else 1.0)
+    least = max(0.01 * aim.enough, within_tolerance, 3 * walk.noise)
+    for _ in range(_MOST_DESCENTS):
+        before, descent = walk.lowest, _Descent(walk)
         while pool.nfev < last_evaluation and (yield from descent.step(least)):
             pass
-        if number and pool.gain - before < 100 * least:
+        has_gained = before - walk.lowest > 100 * least
+        if (jump := (yield from weigh_slopes(walk))) is None:
+            is_rough = walk.least_difference > _ROUGH
+            reason = Reason.WITHIN_ROUGHNESS if is_rough else Reason.AT_A_KINK
+            return Verdict(reason, pool.best, np.linalg.norm(steps, axis=0))
+        kinked = aim.moved_by(jump[None] @ steps)
+        if not has_gained or pool.nfev >= last_evaluation:
             break
-    if (jump := (yield from weigh_slopes(walk))) is None:
-        return Verdict(Reason.AT_A_KINK, pool.best, np.linalg.norm(steps, axis=0))
-    return Verdict.of_doubt(Reason.KINK, pool.best, aim.moved_by(jump[None] @ steps))
+    return Verdict.of_doubt(Reason.KINK, pool.best, kinked)
 
 
 class _Descent:
-    """`_axes` is the root of BFGS's inverse Hessian, scaled to give its step the length 1."""
+    """`_axes` is the root of BFGS's inverse Hessian."""
 
-    def __init__(self, walk: Walk, scale: float) -> None:
-        self._walk, self._axes = walk, scale * np.eye(walk.size)
-        self._place = walk.best_place() + scale * walk.turns.uniform(
-            -0.5, 0.5, walk.size
-        )  # Off it.
-        self._slopes: Floats | None = None
-        self._small_steps = 0
+    def __init__(self, walk: Walk) -> None:
+        self._walk, self._cuts = walk, list[Cut]()
+        self._axes = math.sqrt(_FIRST_STEP / (walk.steepness * walk.span)) * np.eye(walk.size)
 
     def step(self, least: float) -> Rounds[bool]:
-        """False if it cannot go on, or has twice had less than `least` to gain."""
-        slopes = (yield from self._measure_slopes()) if self._slopes is None else self._slopes
-        gain = math.hypot(*slopes)
-        self._small_steps = self._small_steps + 1 if gain < least else 0
-        if not gain > 0 or self._small_steps > 1 or np.linalg.cond(self._axes) > 1e13:
+        """False if it cannot go on, or has less than `least` to gain."""
+        walk = self._walk
+        place, height = walk.best_place(), walk.lowest
+        if not self._cuts:
+            return (yield from self._add_cut(place, _FIRST_STEP * np.eye(walk.size)))
+        step, gain, weights = propose(self._cuts, place, height, self._axes)
+        if gain < least or np.linalg.cond(self._axes) > 1e12:
             return False
-        heading = -slopes / gain
-        if not (length := (yield from self._search_line(heading @ self._axes, gain))):
-            return False
-        self._place = self._place + length * heading @ self._axes
-        after = yield from self._measure_slopes()
-        jump, change = (after - slopes) / gain, np.eye(len(slopes))
-        if (bend := heading @ jump) > 0:
-            change += np.outer(heading * math.sqrt(length / bend) - jump / bend, heading)
-        change *= math.hypot(*(change @ after)) / gain
-        self._axes, self._slopes = change @ self._axes, change @ after
+        recent = len(weights) - 3 * walk.size - 3
+        self._cuts = [cut for k, cut in enumerate(self._cuts) if weights[k] > 0 or k >= recent]
+        end = place + step @ self._axes
+        (reached,) = yield from walk.values(end[None])
+        if np.isnan(reached) or not (yield from self._add_cut(end, math.hypot(*step) * self._axes)):
+            self._axes *= 0.3
+            return True
+        self._learn(*self._cuts[-2:])
+        if height - reached > 0.5 * gain:
+            self._axes *= math.sqrt(3)
         return True
 
-    def _measure_slopes(self) -> Rounds[Floats]:
-        self._walk.forget(but=self._place)
-        places = np.vstack((self._place, self._place + _DIFFERENCE * self._axes))
-        values = yield from self._walk.values(places)
-        return (values[1:] - float(values[0])) / _DIFFERENCE
+    def _add_cut(self, place: Floats, steps: Floats) -> Rounds[bool]:
+        """False if a point fails."""
+        walk = self._walk
+        _, lengths, axes = np.linalg.svd(steps)
+        differences = np.maximum(_DIFFERENCE * lengths, walk.least_difference)
+        aside = np.maximum(_ASIDE * lengths, 30 * differences)
+        place = place + (aside * walk.turns.uniform(-1, 1, walk.size)) @ axes
+        walk.forget(but=place)
+        values = yield from walk.values(np.vstack((place, place + differences[:, None] * axes)))
+        if np.isnan(values).any():
+            return False
+        gradient = (values[1:] - values[0]) / differences @ axes
+        self._cuts.append(
+            Cut(place, values[0], gradient, 3 * walk.noise / differences @ np.abs(axes))
+        )
+        return True
 
-    def _search_line(self, move: Floats, gain: float) -> Rounds[float]:
-        """A multiple of `move` that leads down, to where the slope has eased from -`gain`."""
-        walk, short, long, length = self._walk, 0.0, math.inf, 1.0
-        for _ in range(_MOST_TRIALS):
-            here, there = yield from walk.values(self._place + np.outer((0, length), move))
-            if there < here:
-                lengths = (length, length * (1 + _DIFFERENCE))
-                there, ahead = yield from walk.values(self._place + np.outer(lengths, move))
-                if ahead - there > -0.5 * gain * length * _DIFFERENCE:
-                    return length
-                short = length
-            else:
-                long = length
-            length = 0.5 * (short + long) if long < math.inf else 3 * short
-        return short
+    def _learn(self, old: Cut, new: Cut) -> None:
+        step: Floats = np.linalg.solve(self._axes.T, new.place - old.place)
+        jump, square = self._axes @ (new.gradient - old.gradient), float(step @ step)
+        if (bend := float(step @ jump) / square) > _MOST_BEND:
+            jump -= (jump - step) * (bend - _MOST_BEND) / (bend - 1)
+            bend = _MOST_BEND
+        if bend > 1e-3:
+            change = np.outer(step / math.sqrt(bend) - jump / bend, step / square)
+            self._axes += change @ self._axes

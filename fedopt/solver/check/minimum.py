@@ -13,7 +13,7 @@ from fedopt.solver.check.axes import Cross, measure_cross, principal_steps
 from fedopt.solver.check.completion import FLAT, KINKED, TRUSTED, Fit, complete
 from fedopt.solver.check.curvature import MOST_PAIRED, LocalQuadratic, order_of_rise
 from fedopt.solver.check.flats import follow_flats, is_lopsided
-from fedopt.solver.check.kinks import follow_kink
+from fedopt.solver.check.kinks import follow_kink, kink_probes, noise_beside, show_a_kink
 from fedopt.solver.check.newton import Trial, crosses_a_kink, polish, search_line, try_lowest_point
 from fedopt.solver.check.roughness import measure_roughness
 from fedopt.solver.check.smoothing import ROUGH_SIGNAL, Smoothing
@@ -60,8 +60,13 @@ class Check:
     def radius(self) -> float:
         return self._smoothing.radius if self._smoothing else float(self._reach.max())
 
-    def run(self) -> Rounds[Finding]:
+    def run(self, *, on_a_kink: bool = False) -> Rounds[Finding]:
+        """A search that only crawls `on_a_kink` leaves the way down to the check."""
         pool, start = self._pool, self._x
+        if on_a_kink:
+            found = yield from self._follow_kink()
+            if isinstance(found, WayDown) or found.reason is not Reason.KINK:
+                return found
         while self._passes < _MOST_PASSES:
             if finding := (yield from self._pass()):
                 return finding
@@ -237,8 +242,15 @@ class Check:
             verdict = Verdict(Reason.MINIMUM, pool.best, aim.reach)
             return verdict if self._is_last else WayDown(pool.best, self._shape)
         self._shape, self._reach = Shape(np.diag(aim.reach)), aim.reach
+        self._x = pool.best
+        pool.noise = pool.noise or (yield from noise_beside(pool, self._steps(), aim))
         verdict = yield from follow_kink(pool, 3 * self._steps(), aim)
         self._x = verdict.x
+        if verdict.reason is Reason.WITHIN_ROUGHNESS:  # There is a corner near. Averaging finds it.
+            steps = self._steps() / 100
+            cross = yield from measure_cross(pool, self._x, steps, aim, ROUGH_SIGNAL)
+            self._smoothing = Smoothing(pool, cross.steps, aim)
+            return (yield from self._smoothing.run())
         cross = yield from measure_cross(pool, self._x, self._steps(), aim, 300.0)
         if (np.abs(pool.best - self._x) > 30 * aim.reach).any():
             return WayDown(pool.best)
@@ -267,8 +279,17 @@ class Check:
         return bool(shortest < (0.1 * _FAINT_NOISE if is_tiny else 1e-6))
 
     def _smooth(self, steps: Floats) -> Rounds[Finding]:
-        self._smoothing = Smoothing(self._pool, steps, self._aim)
-        return (yield from self._smoothing.run())
+        """With faint noise, both sides of a kink can pass for a narrow bowl."""
+        pool, aim = self._pool, self._aim
+        self._smoothing = Smoothing(pool, steps, aim)
+        found = yield from self._smoothing.run()
+        if isinstance(found, WayDown) or not (found.accuracy < _WIDE_OPEN * aim.sizes).any():
+            return found
+        rises = yield from pool.rises(pool.best, kink_probes(pool.best, aim, pool.nfev))
+        if not show_a_kink(rises, 10 * self._smoothing.noise):
+            return found
+        self._smoothing, pool.noise = None, 0.0
+        return (yield from self._follow_kink())
 
     def _shorten(self) -> bool:
         """Shortens the next pass's steps, unless they are near the tolerances already."""

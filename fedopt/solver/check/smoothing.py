@@ -38,6 +38,10 @@ class Smoothing:
         self._designs = self._idle = self._calm = 0
 
     @property
+    def noise(self) -> float:
+        return self._noise
+
+    @property
     def radius(self) -> float:
         return self._trust * float(np.linalg.norm(self._steps, axis=0).max())
 

@@ -101,7 +101,7 @@ class Run:
         shape = Shape(search.frame.axes, search.fit.model.hessian)
         aim = aim_at(self._options, pool.best, pool.gain)
         self._check = Check(pool, shape, aim, radius=search.radii.rho, is_last=search.is_final)
-        finding = yield from self._check.run()
+        finding = yield from self._check.run(on_a_kink=search.is_on_a_kink)
         if self._options.plain and isinstance(finding, Verdict):
             return (yield from unless_an_axis_falls(pool, finding, aim))
         return finding

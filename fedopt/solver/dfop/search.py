@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fedopt.solver.check.aim import aim_at
+from fedopt.solver.check.kinks import CRAWLING, kink_probes, show_a_kink
 from fedopt.solver.dfop.batch import other_radii, probing_steps
 from fedopt.solver.dfop.failures import FailedRegion
 from fedopt.solver.dfop.fit import Fit
@@ -23,6 +25,7 @@ from fedopt.support.arrays import Floats
 
 # Small errors do not vouch for a model that rests on a point more than this many ρ away.
 VOUCHES = 1e3
+_PATIENCE = 30  # Points for each variable, before short steps are taken for a sign of a kink.
 
 
 class Horizon(NamedTuple):
@@ -61,6 +64,8 @@ class Search:
         self._batch = min(options.batch, options.max_npt - 1)
         self._horizon, self._handover = horizon, handover
         self.is_final = False  # Whether ρ has reached its final value.
+        self.is_on_a_kink = False
+        self._next_probe = math.inf if options.plain else _PATIENCE * len(first.axes) / self._batch
         self._first_best = self.kept.best_point.copy()
 
     @property
@@ -83,6 +88,8 @@ class Search:
                 return None
             self.iterations += 1
             self._tidy_set()
+            if self.iterations >= self._next_probe and (yield from self._crawls_on_a_kink()):
+                return Status.CONVERGED
             step = self._trust_region_step(radii.delta)
             if self._is_ready(step):
                 return Status.CONVERGED
@@ -104,6 +111,18 @@ class Search:
             if not self._reduce_rho():
                 return (yield from self._finish(step))
         return Status.UNBOUNDED
+
+    def _crawls_on_a_kink(self) -> Rounds[bool]:
+        x = self.kept.best_point
+        aim = aim_at(self.options, x)
+        if aim.spans(self.radii.delta * self.frame.extents()) < CRAWLING:
+            self._next_probe *= 1.5
+            points = kink_probes(x, aim, self.iterations)
+            if len(points):
+                self.is_on_a_kink = show_a_kink(
+                    (yield from self._trials.probe(points, self._batch))
+                )
+        return self.is_on_a_kink
 
     def _is_ready(self, step: Step) -> bool:
         """Whether the model is so sure of its minimum that the check may as well begin."""

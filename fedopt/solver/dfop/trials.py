@@ -7,7 +7,7 @@ import numpy as np
 from fedopt.solver.dfop.failures import FailedRegion
 from fedopt.solver.dfop.fit import Fit
 from fedopt.solver.dfop.recent import RecentPoints
-from fedopt.solver.parts.driver import Round, Rounds
+from fedopt.solver.parts.driver import Round, Rounds, in_batches
 from fedopt.support.arrays import Floats
 
 
@@ -45,6 +45,12 @@ class Trials:
             kept.admit(points[index], rise, row, near, None if index else evict)
         fit.refit()
         return decreases
+
+    def probe(self, points: Floats, batch: int) -> Rounds[Floats]:
+        """The rises of points that the model does not take in."""
+        kept = self._kept
+        told = yield from in_batches(Round(np.concatenate((kept.points, points)), kept.rows), batch)
+        return np.array(self._fit.rescale_to(told)[0])
 
     def _is_new(self, point: Floats) -> bool:
         # A member can outstay the memory of recent points.

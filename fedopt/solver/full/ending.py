@@ -17,6 +17,7 @@ from fedopt.solver.parts.verdict import Reason, Verdict
 from fedopt.support.arrays import Floats
 
 _DISTANCES = np.array([1.03, -1.03, 4.1, -4.1, 21.0, -21.0])  # In the variables' sizes.
+_KINKED = 0.1  # At a kink, the error of a slope is about as large as a bend.
 _SHARES_BACK = np.append(-0.5, np.arange(1, 17) / 17)
 
 
@@ -26,7 +27,7 @@ def judge(model: Model, search: Search, aim: Aim) -> Rounds[Verdict | None]:
     firm, bends = model.directions[~model.is_flat], np.abs(model.bends[~model.is_flat])
     if bends.min(initial=np.inf) < FAINT * noise or model.is_level.all():
         return None
-    if (model.slopes != model.felt_slopes).any():
+    if (model.slopes != model.felt_slopes).any() or cubic > _KINKED * bends.min(initial=np.inf):
         return None
     blur = np.linalg.norm(firm.T * (3 * noise + cubic) / bends, axis=1)
     accuracy = 3 * np.abs(search.left) + blur + np.spacing(np.abs(x))
@@ -48,9 +49,10 @@ def judge(model: Model, search: Search, aim: Aim) -> Rounds[Verdict | None]:
     return Verdict(reason, x, accuracy, named, level)
 
 
-def check(model: Model, search: Search, aim: Aim) -> Rounds[Finding]:
+def check(model: Model, search: Search, aim: Aim, *, on_a_kink: bool) -> Rounds[Finding]:
     pool = Pool(*search.rounds.last_links(), None, search.rounds.fall)
-    finding = yield from Check(pool, Shape(model.directions.T, np.diag(model.bends)), aim).run()
+    shape = Shape(model.directions.T, np.diag(model.bends))
+    finding = yield from Check(pool, shape, aim).run(on_a_kink=on_a_kink)
     search.rounds.go_on_from(pool.best, int(pool.rows[pool.values.argmin()]))
     return finding
 

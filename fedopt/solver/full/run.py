@@ -66,11 +66,12 @@ class FullRun:
             ending = yield from self._search_from(first.points.mean(axis=0))
         for _ in range(_MOST_SEARCHES):
             search = self._search
-            if ending is not Ending.SETTLED or (model := search.model) is None:
+            if ending in (Ending.RAN_OFF, Ending.STUCK) or (model := search.model) is None:
                 break
             aim = aim_at(options, model.centre, self._rounds.fall)
-            verdict = yield from judge(model, search, aim)
-            finding = verdict or (yield from check(model, search, aim))
+            on_a_kink = ending is Ending.ON_A_KINK
+            verdict = None if on_a_kink else (yield from judge(model, search, aim))
+            finding = verdict or (yield from check(model, search, aim, on_a_kink=on_a_kink))
             if isinstance(finding, Verdict):
                 self._verdict = finding
                 return finding.status

@@ -9,6 +9,8 @@ from enum import Enum, auto
 
 import numpy as np
 
+from fedopt.solver.check.aim import aim_at
+from fedopt.solver.check.kinks import CRAWLING, kink_probes, show_a_kink
 from fedopt.solver.full.axes import MOST_CUBIC, lay, least_sizes, wanted_shape
 from fedopt.solver.full.linking import LinkedRounds
 from fedopt.solver.full.measuring import Carried, Measurer
@@ -26,11 +28,13 @@ MOST_LOOKS = 5  # Stencils around one centre.
 NEGLIGIBLE, DOUBTFUL = 3.0, 100.0
 # How near 1 the ratio of actual to predicted gain is, if the Hessian has hardly changed.
 STEADY = 0.03
+_PATIENCE = 12  # Steps, before short ones are taken for a sign of a kink.
 
 
 class Ending(Enum):
     SETTLED = auto()
     RAN_OFF = auto()
+    ON_A_KINK = auto()
     STUCK = auto()  # Points near by fail, or the function is not smooth here.
 
 
@@ -64,6 +68,8 @@ class Search:
             self._adopt(model)
             if self._has_run_away(model.centre):
                 return Ending.RAN_OFF
+            if self.iterations % _PATIENCE == 0 and (yield from self._crawls_on_a_kink()):
+                return Ending.ON_A_KINK
             steps = Steps(model, self._box, self.sizes, self.radius)
             self.left = steps.newton - model.centre
             reached = (
@@ -102,6 +108,14 @@ class Search:
             self._adopt(model)
             model = (yield from self._look_at(self.start)) or model
         return model
+
+    def _crawls_on_a_kink(self) -> Rounds[bool]:
+        x = self._lowest
+        aim = aim_at(self._options, x)
+        points = kink_probes(x, aim, self.iterations)
+        if self.stride > CRAWLING * aim.sizes.max() or not len(points):
+            return False
+        return show_a_kink((yield from self.rounds.ask(np.vstack([x, points])))[1:])
 
     def _has_run_away(self, x: Floats) -> bool:
         options = self._options

@@ -71,9 +71,9 @@ def _concave_way(hessian: Floats, normals: Floats, held: Mask, sign: float) -> F
         face = turn[np.count_nonzero(sizes > 1e-8) :]
         curvatures, directions = np.linalg.eigh(face @ hessian @ face.T)
         if not len(face) or curvatures[0] >= 0:
-            return 0 * way
+            return np.zeros(len(way))
         found = directions[:, 0] @ face
-        way = found * math.copysign(1.0, found @ way or sign)
+        way = np.asarray(found * math.copysign(1.0, found @ way or sign), dtype=float)
         if not (outward := ~held & (normals @ way > 1e-9)).any():
             return way
         held = held | outward

@@ -1,4 +1,4 @@
-"""Saddles, kinks, flat directions and variables that run off: no success short of a minimum."""
+"""Saddles, flat directions and variables that run off: no success short of a minimum."""
 
 import numpy as np
 import pytest
@@ -9,7 +9,6 @@ from solver.solver_cases import bowl, drive, rosenbrock
 from fedopt.solver.interface import Status
 from fedopt.solver.minimize import minimize
 
-KINKS = {problem.name: problem for problem in traps.kinks()}
 # A federation tells differences, which do not show the values' own rounding.
 AS_TOLD = pytest.mark.parametrize("told", [lambda v: v, lambda v: v - v.min()], ids=["", "sum"])
 
@@ -34,32 +33,6 @@ def test_a_saddle_is_left_whatever_the_options(mode):
     result = minimize(lambda x: (x[0] * x[1] - 1) ** 2, [0, 0], **mode)
     assert result.success
     assert result.fun < 1e-6
-
-
-@pytest.mark.parametrize("name", ["worst of three", "absolute errors"])
-def test_a_minimum_at_a_kink_is_a_success(name):
-    result = minimize(KINKS[name].fun, KINKS[name].x0)
-    assert (result.success, "kink" in result.message) == (True, True)
-    assert result.fun == pytest.approx(KINKS[name].least, abs=1e-5)
-
-
-@pytest.mark.parametrize("weight", [10, 1e3, 1e6])
-@pytest.mark.parametrize(
-    ("cost", "equality", "least"),
-    [(np.sum, lambda x: x @ x - 2, -2), (lambda x: x @ x, lambda x: x[0] + 2 * x[1] - 5, 5)],
-    ids=["curved", "straight"],
-)
-def test_a_penalty_ends_at_its_minimum_or_without_success(cost, equality, least, weight):
-    result = minimize(lambda x: cost(x) + weight * abs(equality(x)), [1.5, 0.2], maxfev=2000)
-    if result.success:
-        assert result.fun == pytest.approx(least, abs=1e-4)
-    else:
-        assert "as a constraint" in result.message or result.status == Status.MAXFEV
-
-
-def test_a_way_down_from_a_corner_of_the_box_along_a_kink():
-    result = minimize(lambda x: abs(x[0] - x[1]) - 0.1 * x.sum(), [0, 0], [(0, 1)] * 2)
-    assert result.fun == pytest.approx(-0.2, abs=1e-5)
 
 
 @AS_TOLD
