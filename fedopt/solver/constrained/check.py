@@ -108,7 +108,8 @@ class Check:
             before, found = found, (yield from self._survey(fit, width))
             if found and before and found.error > max(before.error / 30, before.rounding):
                 break
-            if found and found.is_sound:
+            # At a kink the curvature grows as the stencil narrows, and its rounding with it.
+            if found and found.is_sound and found.rounding < 4 * (before or found).rounding:
                 return found
         found = first or found
         if found is None:

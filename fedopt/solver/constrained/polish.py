@@ -89,6 +89,9 @@ class Polish(Mending):
     def has_run_off(self) -> Rounds[bool]:
         """Whether x has come far down a slope that levels out, with no limit ahead."""
         fit, sizes = self._fit, self._fit.sizes()
+        is_far_out = np.any(np.abs(self.x - fit.origin) > _FAR_OUT * (np.abs(fit.origin) + 1))
+        if is_far_out and self._found.error > 1e-6 * fit.gain():  # Rounding hides any slope left.
+            return True
         moves = self.flat.dot(fit.frame.axes.T) / sizes
         back = ((fit.origin - self.x) / sizes).dot(np.linalg.pinv(moves)).dot(self.flat)
         limits = fit.space.limits(self.x, fit.frame.axes)
@@ -98,15 +101,14 @@ class Polish(Mending):
             return False
         back = nearest_within(back, limits)
         point = fit.frame.move(self.x, back)
-        is_far_out = bool(np.any(np.abs(point - self.x) > _FAR_OUT * (np.abs(fit.origin) + 1)))
         if not self._may_try(point):
-            return is_far_out
+            return bool(is_far_out)
         held = binding_near(fit, self.problem, self.x, self._found.width)
         table = (yield from fit.measure(np.array([self.x, point])))[: 1 + len(held.modelled)]
         # The Lagrangian's, since the slope may be that of a constraint which binds.
         rise = np.append(1.0, held.modelled).dot(table[:, 1] - table[:, 0])
-        rise, doubt = rise + held.exact.dot(limits.matrix).dot(back), 100 * self._seen_noise()
-        return bool(rise + (doubt if is_far_out else -doubt) > 1e-3 * fit.gain())
+        rise += held.exact.dot(limits.matrix).dot(back)
+        return bool(rise > 1e-3 * fit.gain() + 100 * self._seen_noise())
 
     def is_stationary(self) -> bool:
         """Whether the multipliers balance the slope. This does not rest on the penalty."""

@@ -11,6 +11,7 @@ import numpy as np
 
 from fedopt.solver.check.aim import Aim, Finding, Shape
 from fedopt.solver.check.axes import measure_cross, principal_steps
+from fedopt.solver.check.kinks import follow_kink
 from fedopt.solver.check.minimum import Check
 from fedopt.solver.check.roughness import measure_roughness
 from fedopt.solver.check.smoothing import ROUGH_SIGNAL, Smoothing
@@ -199,10 +200,16 @@ def _check(pool: Pool, aim: Aim, *, has_digits: bool) -> Rounds[Finding]:
         wide = principal_steps(x, shape, aim, _WIDE * aim.sizes)
         yield from pool.rises(x, aim.ends(x, 10 * wide))  # Values that differ, to find a digit by.
         pool.noise = yield from measure_roughness(pool, x, wide, aim)
-    if not pool.noise:
-        return (yield from Check(pool, shape, aim).run())
-    cross = yield from measure_cross(pool, x, 0.01 * wide, aim, ROUGH_SIGNAL)
-    return (yield from Smoothing(pool, cross.steps, aim).run())
+        if pool.noise:
+            cross = yield from measure_cross(pool, x, 0.01 * wide, aim, ROUGH_SIGNAL)
+            return (yield from Smoothing(pool, cross.steps, aim).run())
+    found = yield from Check(pool, shape, aim).run()
+    if isinstance(found, Verdict) and found.reason is Reason.MINIMUM and not pool.noise:
+        # The search saw that it is not smooth here, so this may be one side of a kink.
+        steps = principal_steps(found.x, shape, aim, aim.reach)
+        beyond = yield from follow_kink(pool, 3 * steps, aim)
+        return beyond if (np.abs(beyond.x - found.x) > aim.reach).any() else found
+    return found
 
 
 def _placed(fit: Fit, points: Floats) -> Floats:

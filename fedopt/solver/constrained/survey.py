@@ -117,6 +117,8 @@ def _stencil(face: Floats, held: Binding, limits: Region) -> Floats:
     # Uneven mixtures, which any convex limits hold.
     weights = (np.outer((0.618, 0.414), np.arange(1, len(mixed) + 1)) % 1 + 0.1) ** 2
     tests = (weights / weights.sum(axis=1, keepdims=True) * [[0.37], [0.71]]).dot(mixed)
+    # A hair off the face, where a cost that is linear would repeat itself.
+    tests += np.outer((1e-4, 1.7e-4), off.sum(axis=0) / max(len(off), 1))
     return np.concatenate((along, seconds[:, None] * along, between, _ACROSS * off, tests))
 
 

@@ -73,7 +73,9 @@ class Readout:
         self._follow_scale(before, rises[: len(before)])
         self.unit = self.unit or float(np.fmax.reduce(rises, initial=0.0))
         self.table = np.vstack((rises / (self.unit or 1.0), rows))
-        self.first_cost += np.fmin.reduce(self.table[0, : len(before)] - before, initial=math.nan)
+        shifts = (self.table[0, : len(before)] - before)[before.argsort()]
+        # By the lowest repeated point, since a high one has lost the digits.
+        self.first_cost += next(iter(shifts[~np.isnan(shifts)]), math.nan)
         if math.isnan(self.first_cost):
             self.first_cost = self.table[0, np.isnan(cost).argmin()]
         self.table[:, np.isnan(cost)] = math.nan
