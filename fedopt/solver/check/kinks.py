@@ -119,7 +119,7 @@ class _Descent:
         return True
 
     def _learn(self, old: Cut, new: Cut) -> None:
-        step: Floats = np.linalg.solve(self._axes.T, new.place - old.place)
+        step = np.linalg.solve(self._axes.T, new.place - old.place)
         jump, square = self._axes @ (new.gradient - old.gradient), float(step @ step)
         if (bend := float(step @ jump) / square) > _MOST_BEND:
             jump -= (jump - step) * (bend - _MOST_BEND) / (bend - 1)
