@@ -27,7 +27,8 @@ from fedopt.support.settings import Section
 _FIXES = Fixes(
     other_column='If this table has another name for it, set names.COLUMN = "its name here" '
     "under [objective].",
-    category='For a category, the study must declare columns."{column}".levels = ["{value}", ...].',
+    category='For a category, the study must declare columns."{column}".levels = ["{value}", ...], '
+    "with the reference first.",
 )
 _SET_BY_THE_STUDY = (
     *("loss", "outcome", "time", "event", "weight", "offset", "exposure", "variables"),
@@ -165,7 +166,10 @@ def _keep_sound_rows(
             values = source.values(records)
             rule = "Correct the row, or have the study change that term or filter such rows out."
             records.require(source.name, values, np.isfinite(values), rule)
-    model.regression.check(records, roles, "`{} > {:g}` in the study's formula".format)
+    written = {source.name: source.node for source in roles.values()}
+    model.regression.check(
+        records, roles, lambda name, least: f"{written[name]} > {least:g} in the study's formula"
+    )
     if "weight" in roles:
         records.keep(roles["weight"].values(records) > 0)
 

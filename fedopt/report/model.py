@@ -8,6 +8,7 @@ from fedopt.report.charts import ticks
 from fedopt.report.markup import UNKNOWN, Html, join, note, number, section, table, tag
 from fedopt.study.model import summary
 from fedopt.study.model.definition import RATIOS
+from fedopt.study.model.syntax import parse
 
 # An interval this many times as long as the median one would squeeze all others into dots.
 _OUTLYING = 12.0
@@ -23,10 +24,11 @@ def model(terms: Mapping[str, Any], result: Mapping[str, Any]) -> Html:
     shown = {_heading(name): list(map(_typeset, cells)) for name, cells in figures}
     parts.append(table({"Term": names, **shown}))
     parts += [tag("p", line) for line in summary.tests(terms, result)]
+    filtered = parse(terms["model.filter"]).columns if "model.filter" in terms else []
     references = [
-        f"{key.removeprefix('model.columns.').removesuffix('.levels')} = {levels[0]}"
-        for key, levels in terms.items()
-        if key.startswith("model.columns.") and key.endswith(".levels")
+        f"{name} = {levels[0]}"
+        for name, levels in summary.declared_levels(terms).items()
+        if name not in filtered  # The filter may rule its first level out.
     ]
     if references:
         parts.append(note(f"First levels: {', '.join(references)}."))

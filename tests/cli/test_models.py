@@ -11,6 +11,7 @@ from fedopt.cli import main
 from fedopt.cli.spreadsheet import write_table
 from fedopt.coordinator.journal import Journal
 from fedopt.coordinator.resuming import stored_result
+from fedopt.study.model.summary import conditions
 
 ROWS = "y,x\n0,0\n1,0\n0,1\n1,1\n1,1\n"
 ODD = "=1+<b>"
@@ -53,6 +54,11 @@ def test_the_table_reaches_the_terminal_a_spreadsheet_and_the_report(model_files
     page = Path("report.html").read_text("utf-8")
     assert ODD not in page
     assert page.index("Odds ratio") < page.index("Forest plot") < page.index("Convergence")
+
+
+def test_the_result_says_which_level_is_the_event():
+    terms = {"model.formula": "Surv(t, end) ~ x", "model.columns.end.levels": ["dead", "alive"]}
+    assert conditions(terms) == ["An event is end = alive."]
 
 
 def test_starters_let_a_site_check_its_table_before_any_roster(capsys):

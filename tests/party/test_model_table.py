@@ -49,7 +49,7 @@ def test_levels_match_other_spellings_of_the_same_truth_or_number(objective):
     [
         ("1,Male,3", "row 6, column 'sex': 'Male' is not one of the levels"),
         ("1,M,0", r"row 6, column 'log\(age\)': -inf is not allowed"),
-        ("2,M,3", "row 6, column 'y'.*`y > 0` in the study's formula"),
+        ("2,M,3", "row 6, column 'y'.*use y > 0 in the study's formula"),
     ],
 )
 def test_a_bad_row_stops_an_exact_party_and_is_dropped_by_a_gaussian_one(

@@ -45,7 +45,7 @@ def concluded(
         result.update(success=False, status=int(status), message=ending)
         variance = gain = math.nan
     estimates, errors = result.x.copy(), np.full(len(result.x), np.nan)
-    estimates[result.get("undetermined", [])] = np.nan
+    estimates[[*result.get("undetermined", []), *result.get("runs_off", [])]] = np.nan
     if "covariance" in result:
         result.covariance = variance * result.covariance
         errors = result.standard_errors = np.sqrt(np.diag(result.covariance))

@@ -70,13 +70,14 @@ class PrivateFit(Solver):
         if "doubtful" in result:
             covariance = back @ result.covariance @ back.T
             is_lost = np.diag(back @ result.pop("doubtful") @ back.T) > 0.5 * np.diag(covariance)
-            covariance[self._repeats] = covariance[:, self._repeats] = np.nan
+            covariance[is_lost | self._repeats] = covariance[:, is_lost | self._repeats] = np.nan
             errors = np.sqrt(np.diag(covariance))
             result.update(covariance=covariance, standard_errors=errors)
             if names := self._names(is_lost & ~self._repeats):
                 result.message += (
-                    f" The noise hides how well the data determine {names}, so those intervals are "
-                    "rough. Look for a rare level, a wide range or a term that repeats others."
+                    f" The noise hides how well the data determine {names}, so those may be far "
+                    "off and have no interval. Narrow the ranges, merge a rare level, or leave out "
+                    "a term that repeats others."
                 )
         if names := self._names(self._repeats):
             result.undetermined = np.flatnonzero(self._repeats).tolist()

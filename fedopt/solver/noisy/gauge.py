@@ -86,12 +86,12 @@ class Gauge:
     def is_ample(self) -> bool:
         """Whether the units' differences far outweigh the noise of the whole budget."""
         is_strong = self.summed_lengths > 30 * self._noise_in_units * self._clip
-        return is_strong and not self.has_few_units
+        return is_strong and self.units_over_noise >= _FEW_UNITS
 
     @property
-    def has_few_units(self) -> bool:
-        """Whether the noise can hide a slope or a curvature that matters."""
-        return self.units() < _FEW_UNITS * self._noise_in_units
+    def units_over_noise(self) -> float:
+        """The less this is, the more of a slope or a curvature the noise can hide."""
+        return self.units() / self._noise_in_units
 
     @property
     def is_overloaded(self) -> bool:

@@ -29,8 +29,9 @@ _BOLDEST = 3.0
 _FLATTER = 0.92
 # Detours are this bold until the slopes show each curvature, with this much χ² to spare.
 _IN_DOUBT, _SPARE = 4.0, 4.0
-# With few units, a minimum that is in doubt by this part of the way to it is no success.
-_ROUGH = 0.14
+# A minimum that is in doubt by this part of the way to it is no success, unless units are ample.
+# With under half as many the curvature is a guess too, and the part allowed shrinks with them.
+_ROUGH, _AMPLE_UNITS = 0.2, 400.0
 
 
 class Search:
@@ -217,8 +218,11 @@ class Search:
         if not self._met_failure:
             drifted = self._has_only_drifted(model, last) & ~self._limits.region.matrix.any(axis=0)
             self.best = np.where(is_level & drifted, self._start, last)
-        if is_level or model.length(model.next_point(travelled) - model.slope.x) < 0.1 * travelled:
-            self.is_rough = self._gauge.has_few_units and model.uncertainty() > _ROUGH * travelled
+        left = model.length(model.next_point(travelled) - model.slope.x)
+        if is_level or left < 0.1 * travelled:
+            plenty = self._gauge.units_over_noise / _AMPLE_UNITS
+            allowed = _ROUGH * min(2 * plenty, 1) * travelled
+            self.is_rough = plenty < 1 and math.hypot(model.uncertainty(), left) > allowed
             return Status.BUDGET_SPENT if self.is_rough else Status.CONVERGED
         return Status.MAXFEV if self._plan.is_out_of_evaluations else Status.BUDGET_SPENT
 

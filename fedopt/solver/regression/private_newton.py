@@ -14,6 +14,7 @@ from fedopt.solver.interface import Status, status_fields
 from fedopt.solver.noisy.design import Slope
 from fedopt.solver.noisy.gauge import LANES
 from fedopt.solver.parts.driver import Driver, Rounds
+from fedopt.solver.regression.belief import Belief
 from fedopt.solver.regression.probing import Bend, FailedError, Prober, Size
 from fedopt.support.arrays import Floats
 from fedopt.support.limits import MAX_POINTS_PER_ROUND
@@ -21,10 +22,13 @@ from fedopt.support.limits import MAX_POINTS_PER_ROUND
 MOST_VARIABLES = math.isqrt((MAX_POINTS_PER_ROUND - LANES) // 2)
 
 # Shares of the budget, in their order. The last slope takes what is left.
-_LEVEL, _FIRST_BEND, _APPROACH, _BEND = 0.004, 0.05, 0.02, 0.24
-_LAST_SLOPES = (0.06, 0.1, 0.16, 1.0)
-# Over a step, the curvature changes by about this share.
-_DRIFT = 0.1
+_LEVEL, _FIRST_BEND, _APPROACH = 0.004, 0.05, 0.02
+_BENDS_AND_SLOPES = ((0.1, (0.06, 0.1)), (0.14, (0.18, 1.0)))
+_MOST_DRIFT = 0.6
+# Clipping may shorten a slope by about this share.
+_CLIPPED = 0.1
+# In its own noise: the curvature at which an interval has no end, and the least that gets one.
+_DOUBT, _LOST = 2.0, 3.3
 _MOST_LEVEL_ROUNDS, _MOST_APPROACHES = 16, 8
 _MESSAGES = {
     Status.RUNNING: "The run has not ended.",
@@ -40,19 +44,21 @@ _MESSAGES = {
 class _Family(NamedTuple):
     """Residuals start at about `residual`. None exceeds both `floor` and `tail` times their mean.
 
-    A step moves the predictors by at most `stride`, in the root mean square.
+    A step moves the predictors by at most `stride`, in the root mean square. For each 1 that it
+    moves them, the curvature is in doubt by a further share of `drift`.
     """
 
     residual: float
     floor: float
     tail: float
     stride: float
+    drift: float
 
 
 FAMILIES = {
-    "logistic": _Family(0.4, 0.9, 2.1, 3.0),
-    "poisson": _Family(1.0, 2.5, 5.0, 1.0),
-    "least-squares": _Family(0.5, 0.0, 3.5, math.inf),
+    "logistic": _Family(0.4, 0.9, 2.1, 3.0, 0.3),
+    "poisson": _Family(1.0, 2.5, 5.0, 1.0, 0.7),
+    "least-squares": _Family(0.5, 0.0, 3.5, math.inf, 0.0),
 }
 
 
@@ -104,19 +110,20 @@ class PrivateNewton(Driver[Status]):
             if self._loss == "poisson":
                 yield from self._find_the_level()
             bend = yield from self._bend(_FIRST_BEND)
-            yield from self._approach(bend)
-            if self._loss == "logistic":  # Its residuals' mean size is twice that.
-                self._weight = self._residual.value / 2
-            bend = yield from self._bend(_BEND)
-            self._take_care_if_noise_is_slight(bend)
-            seen: list[Slope] = []
-            for share in _LAST_SLOPES:
-                seen.append((yield from self._slope(share)))
-                pooled = _pooled(seen, bend)
-                self._step(bend.inverse, pooled)
+            belief = Belief(bend, (yield from self._slope(_APPROACH)))
+            yield from self._approach(belief)
+            for bend_share, shares in _BENDS_AND_SLOPES:
+                if self._loss == "logistic":  # Its residuals' mean size is twice that.
+                    self._weight = self._residual.value / 2
+                yield from self._bend(bend_share, belief)
+                self._take_care_if_noise_is_slight(belief.bend)
+                for share in shares:
+                    expected, seen = belief.slope, (yield from self._slope(share))
+                    belief.see_slope(seen)
+                    self._step(belief)
         except FailedError:
             return Status.NO_FINITE_VALUE
-        return self._conclude(bend, seen, pooled)
+        return self._conclude(belief, expected, seen)
 
     def _find_the_level(self) -> Rounds[None]:
         """By bisection: a rate may be anything, and Newton's steps on e^x misjudge the way."""
@@ -134,49 +141,62 @@ class PrivateNewton(Driver[Status]):
         residual = min(2 * self._weight, math.sqrt(self._weight) + 0.3 * self._weight)
         self._residual = Size(residual, residual)
 
-    def _approach(self, bend: Bend) -> Rounds[None]:
-        """Cheap steps. The change in slope along each corrects the curvature's size."""
-        inverse, hessian, before = bend.inverse, bend.hessian, None
-        stiffness = 1.0
+    def _approach(self, belief: Belief) -> Rounds[None]:
+        """Cheap steps, until they are short or lost in the noise."""
+        is_steady = False
         for _ in range(_MOST_APPROACHES):
-            residual, seen = self._residual.value, (yield from self._slope(_APPROACH))
-            if before is not None and self._loss != "least-squares":
-                step = seen.x - before.x
-                (now, error), (then, _) = seen.along(step), before.along(step)
-                if abs(now) > 3 * error:
-                    wanted = (now - then) / float(step @ hessian @ step)
-                    stiffness = min(max(wanted, stiffness / 2), 3 * stiffness)
-            self._step(inverse / stiffness, seen)
-            before, moved = seen, float(np.linalg.norm(self._x - seen.x))
+            seen, residual = belief.slope, self._residual.value
+            moved = self._step(belief)
             is_near = self._family.stride < math.inf and moved < 0.2
-            is_steady = 0.5 < self._residual.value / residual < 2
             if is_steady and (is_near or _is_like_noise(seen, 3 * seen.covariance)):
                 break
+            belief.see_slope((yield from self._slope(_APPROACH)))
+            is_steady = 0.5 < self._residual.value / residual < 2
 
-    def _step(self, inverse: Floats, seen: Slope) -> None:
-        step = -inverse @ seen.gradient
-        length = float(np.linalg.norm(step))
-        self._x = self._x + step / max(length / self._family.stride, 1.0)
-        change = 0.3 * self._weight * min(length, self._family.stride)
-        self._residual = self._residual.loosened(change)
+    def _step(self, belief: Belief) -> float:
+        """Returns how far it moves the predictors, in the root mean square."""
+        bend = belief.bend
+        step = -bend.inverse @ belief.slope.gradient
+        length = math.sqrt(step @ bend.hessian @ step / self._total_weight(bend))
+        if length > self._family.stride:
+            step, length = step * self._family.stride / length, self._family.stride
+        belief.move(step, min(self._family.drift * length, _MOST_DRIFT), self._growth(bend, step))
+        self._x = belief.x
+        self._residual = self._residual.loosened(0.3 * self._weight * length)
+        return length
+
+    def _growth(self, bend: Bend, step: Floats) -> float:
+        """Of the curvature over a step, by the mean predictor of the rows that have most of it."""
+        if not self._family.drift or self._constant @ self._constant < 0.9:
+            return 1.0
+        mean = bend.hessian @ self._constant / self._total_weight(bend)
+        level = mean @ (self._x - self._start + step / 2)
+        return math.exp((mean @ step) * (1.0 if self._loss == "poisson" else -math.tanh(level / 2)))
 
     def _slope(self, share: float) -> Rounds[Slope]:
         seen, residual = yield from self._prober.slope(self._x, self._largest_residual(), share)
         if self._prober.gauge.is_overloaded:
-            self._residual = Size(residual.value, residual.value)
+            self._residual, clipped = Size(residual.value, residual.value), 1.0
         else:
-            self._residual = self._residual.combined(residual)
-        return seen
+            self._residual, clipped = self._residual.combined(residual), _CLIPPED
+        # Only what stands out from the noise can have been shortened.
+        gradient = seen.gradient
+        real = max(1 - len(gradient) / _chi_squared(seen, seen.covariance), 0.0)
+        shortened = clipped**2 * real * np.outer(gradient, gradient)
+        return seen._replace(covariance=seen.covariance + shortened)
 
     def _largest_residual(self) -> float:
         return self._caution * max(self._family.floor, self._family.tail * self._residual.value)
 
-    def _bend(self, share: float) -> Rounds[Bend]:
+    def _bend(self, share: float, belief: Belief | None = None) -> Rounds[Bend]:
         weight = self._weight
         largest = {"least-squares": weight, "logistic": min(3 * weight, max(weight, 0.25))}
         bend = yield from self._prober.curvature(
             self._x, largest.get(self._loss, 2 * weight), share
         )
+        if belief:
+            belief.see_bend(bend)
+            bend = belief.bend
         self._prober.follow(bend.hessian / self._total_weight(bend))
         if units := self._prober.gauge.units():
             self._weight = self._total_weight(bend) / units
@@ -199,43 +219,29 @@ class PrivateNewton(Driver[Status]):
         noise = self._prober.slope_variance(bend.inverse, self._largest_residual(), left)
         self._caution = min(max(math.sqrt(0.3 * len(self._x) * self._variance() / noise), 1), 3)
 
-    def _conclude(self, bend: Bend, seen: list[Slope], pooled: Slope) -> Status:
+    def _conclude(self, belief: Belief, expected: Slope, last: Slope) -> Status:
+        bend, slope = belief.bend, belief.slope
         inverse, back = bend.inverse, np.linalg.inv(bend.axes)
-        # The Hessian's own noise acts on the last step, and on the variances themselves.
-        noise = pooled.covariance + _missed(bend, self._x - pooled.x)
-        likely = np.maximum(bend.values, 1.8 * bend.noise)
-        factors = np.maximum(bend.held / likely, 1) * np.sqrt(1 + 3.5 * (bend.noise / likely) ** 2)
+        noise = slope.covariance + np.outer(slope.gradient, slope.gradient)
+        # The Hessian's own noise acts on the variances themselves.
+        likely = np.maximum(bend.values, 1.2 * _DOUBT * bend.noise)
+        factors = np.maximum(bend.held / likely, 1) / (1 - (_DOUBT * bend.noise / likely) ** 2)
         widened = bend.axes.T * factors @ back.T
         covariance = self._variance() * inverse + inverse @ noise @ inverse
         covariance = widened @ covariance @ widened.T
-        is_lost = bend.values < 0.3 * bend.noise
         if (bend.values < bend.held).mean() > 0.5 or not self._prober.gauge.is_readable:
             return Status.BUDGET_TOO_SMALL
-        slack = seen[-2].covariance + seen[-1].covariance + self._variance() * bend.hessian
-        if not _is_like_noise(seen[-1], 2 * slack):
+        slack = expected.covariance + last.covariance + self._variance() * bend.hessian
+        if not _is_like_noise(last, 2 * slack):
             return Status.BUDGET_SPENT
-        lost = bend.axes.T * is_lost @ back.T
+        lost = bend.axes.T * (bend.values < _LOST * bend.noise) @ back.T
         self._covariance, self._doubtful = covariance, lost @ covariance @ lost.T
         return Status.CONVERGED
 
 
-def _pooled(seen: list[Slope], bend: Bend) -> Slope:
-    """The slope where the last one was measured, from them all."""
-    x = seen[-1].x
-    weights = [np.linalg.inv(each.covariance + _missed(bend, x - each.x)) for each in seen]
-    moved = [each.gradient + bend.hessian @ (x - each.x) for each in seen]
-    covariance = np.linalg.inv(np.sum(weights, axis=0))
-    return Slope(x, covariance @ np.einsum("kij,kj->i", weights, moved), covariance)
-
-
-def _missed(bend: Bend, step: Floats) -> Floats:
-    """The covariance of the error in the Hessian times a step."""
-    back, change = np.linalg.inv(bend.axes), bend.hessian @ step
-    by_noise = bend.noise**2 * np.sum((step @ back) ** 2) * back @ back.T
-    missed: Floats = by_noise + _DRIFT**2 * np.outer(change, change)
-    return missed
+def _chi_squared(seen: Slope, covariance: Floats) -> float:
+    return float(seen.gradient @ np.linalg.solve(covariance, seen.gradient))
 
 
 def _is_like_noise(seen: Slope, covariance: Floats) -> bool:
-    squared = seen.gradient @ np.linalg.solve(covariance, seen.gradient)
-    return bool(squared < chdtri(len(seen.x), 1e-3))
+    return bool(_chi_squared(seen, covariance) < chdtri(len(seen.x), 1e-3))

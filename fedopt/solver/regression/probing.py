@@ -41,11 +41,11 @@ class Size(NamedTuple):
 
 
 class Bend(NamedTuple):
-    """A Hessian's eigenvalues, with their `axes` as rows, and the noise in one of its entries."""
+    """A Hessian's eigenvalues, with their `axes` as rows, and the noise in each row's entries."""
 
     values: Floats
     axes: Floats
-    noise: float
+    noise: Floats
 
     @property
     def held(self) -> Floats:
@@ -137,7 +137,7 @@ class Prober:
         normal = np.eye(size) * (1 + (size - 2) / 2) + 0.5
         diagonal = np.linalg.solve(normal, own + (pair_sums + pair_sums.T).sum(axis=1) / 2)
         eigenvalues, vectors = np.linalg.eigh(hessian + hessian.T + np.diag(diagonal))
-        return Bend(eigenvalues, length * vectors.T @ turned, noise)
+        return Bend(eigenvalues, length * vectors.T @ turned, np.full(size, noise))
 
     def _turned(self) -> Floats:
         turn: Floats = np.linalg.qr(self._turns.normal(size=(self._size, self._size)))[0]

@@ -1,10 +1,13 @@
 """A fitted model in words and figures, from a study's terms and its result."""
 
 import math
+import re
 from collections.abc import Mapping
 from typing import Any
 
-from fedopt.study.model.definition import RATIOS
+from fedopt.study.model.definition import RATIOS, factor_name
+from fedopt.study.model.syntax import parse
+from fedopt.study.model.values import Levels
 
 UNKNOWN = "-"
 _KINDS = {
@@ -27,7 +30,17 @@ def kind(terms: Mapping[str, Any]) -> str:
 def conditions(terms: Mapping[str, Any]) -> list[str]:
     wordings = {"model.filter": "Rows where {}.", "model.weight": "Weighted by {}."}
     wordings["public"] = "Penalised by {}, so errors are a posterior's, and p is no test."
-    return [wording.format(terms[key]) for key, wording in wordings.items() if key in terms]
+    lines = [wording.format(terms[key]) for key, wording in wordings.items() if key in terms]
+    left = parse(terms["model.formula"]).operands[0]
+    event = left.operands[-1] if left.calls("Surv") else left
+    if name := factor_name(event, levels := declared_levels(terms)):
+        lines.insert(0, f"An event is {name} = {levels[name][1]}.")
+    return lines
+
+
+def declared_levels(terms: Mapping[str, Any]) -> Levels:
+    found = (re.fullmatch(r"model\.columns\.(.+)\.levels", key) for key in terms)
+    return {match[1]: tuple(terms[match[0]]) for match in found if match}
 
 
 def columns(terms: Mapping[str, Any], result: Mapping[str, Any]) -> dict[str, list[str]]:

@@ -65,8 +65,8 @@ class _Evaluator:
             raise SetupError(f"{node} has levels, so it is no number. Test it, as in {example}.")
         if node.kind == "text":
             raise SetupError(
-                f"{node} is text, which only a column with declared levels can equal. If it is "
-                "a column's name, put it in `backticks`."
+                f"{node} is text, which only a column with declared levels can equal: set "
+                f"columns.NAME.levels = [{node}, ...]. If it is a name, put it in `backticks`."
             )
         if node.kind == "chain":
             return self._chain(node)

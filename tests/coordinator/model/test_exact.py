@@ -217,6 +217,7 @@ def test_a_separating_term_is_named_and_the_rest_keep_their_errors(fit, pooled, 
     theirs = smf.logit("sick ~ ward + age", rows[rows.ward != "c"]).fit(disp=0)
     assert not result.success
     assert result.runs_off == [2]
+    assert np.isnan(result.table[2]["ratio"])
     assert list(result.standard_errors[[0, 1, 3]]) == pytest.approx(list(theirs.bse), rel=1e-3)
 
 

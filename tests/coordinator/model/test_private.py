@@ -46,7 +46,8 @@ def test_the_errors_add_the_noise_s_real_scatter_to_the_sampling_error(study, lo
     misses = np.array([result.x for result in results]) - pooled.params.to_numpy()
     real = np.sqrt(pooled.bse**2 + np.mean(misses**2, axis=0))
     stated = np.mean([result.standard_errors for result in results], axis=0)
-    assert list(stated / real) == pytest.approx([1.1] * 3, abs=0.45)
+    # The scatter of eight runs is half the true one about one time in fifty.
+    assert ((stated > 0.65 * real) & (stated < 2 * real)).all()
     assert (stated < 6 * pooled.bse).all()
     assert results[0].rows is None
 
@@ -56,6 +57,14 @@ def test_with_little_noise_it_is_the_pooled_fit(study):
     result = in_memory.fit(*loaded)
     assert np.abs((result.x - pooled.params) / pooled.bse).max() < 0.2
     assert list(result.standard_errors) == pytest.approx(list(pooled.bse), rel=0.1)
+
+
+def test_a_range_too_wide_for_the_budget_gives_no_interval_rather_than_a_false_one(study):
+    loaded, pooled = study("logistic", more=RANGES.replace("2010, 2020", "1900, 2100"))
+    results = [in_memory.fit(*loaded, seed) for seed in range(4)]
+    slopes = pd.DataFrame([result.table[1] for result in results])
+    assert ((slopes.lower > pooled.params.year) | (slopes.upper < pooled.params.year)).sum() <= 1
+    assert any("year, so those may be far off" in result.message for result in results)
 
 
 def test_too_little_budget_is_no_success(study):

@@ -163,6 +163,15 @@ def test_an_answer_that_the_noise_leaves_rough_is_no_success_until_epsilon_is_ra
     assert share_left(advised) < 0.02
 
 
+def test_a_weak_signal_under_middling_noise_is_no_success_while_much_is_left():
+    losses, x0 = regression("logistic", 7, size=0.4, correlation=0.3, records=1500), np.zeros(7)
+    least = minimize(lambda x: losses(x).sum(), x0).fun
+    results = [solve(losses, x0, epsilon=0.8, seed=seed)[0] for seed in range(4)]
+    left = [(losses(r.x).sum() - least) / (losses(x0).sum() - least) for r in results]
+    assert max(left) > 0.1
+    assert not any(r.success and share > 0.1 for r, share in zip(results, left, strict=True))
+
+
 def test_a_start_at_the_minimum_is_not_blamed_on_the_budget():
     result, _ = solve(distances, SAMPLE.mean(axis=0))
     assert result.success
