@@ -76,8 +76,8 @@ class Polish(Mending):
         for flat in (unbent, unbent[:1])[: len(unbent)]:
             way = (1 + 0.618 * np.arange(len(flat)) % 1).dot(flat)
             way *= 0.1 * fit.span() / math.sqrt(len(flat))
-            ends = (fit.frame.move(self.x, nearest_within(side, limits)) for side in (way, -way))
-            points = np.array([self.x, *filter(self._may_try, ends)])
+            ends = (self._untried(nearest_within(side, limits)) for side in (way, -way))
+            points = np.array([self.x, *(end for end in ends if end is not None)])
             rises = fit.rises((yield from fit.measure(points)))
             if np.nanmin(rises) < -100 * self._seen_noise():
                 return WayDown(points[np.nanargmin(rises)], fit.models)
@@ -99,15 +99,13 @@ class Polish(Mending):
         ahead = np.linalg.norm(nearest_within(-10 * back, limits))
         if length < 0.3 * fit.span() or ahead < 9 * length:
             return False
-        back = nearest_within(back, limits)
-        point = fit.frame.move(self.x, back)
-        if not self._may_try(point):
+        if (point := self._untried(nearest_within(back, limits))) is None:
             return bool(is_far_out)
         held = binding_near(fit, self.problem, self.x, self._found.width)
         table = (yield from fit.measure(np.array([self.x, point])))[: 1 + len(held.modelled)]
         # The Lagrangian's, since the slope may be that of a constraint which binds.
         rise = np.append(1.0, held.modelled).dot(table[:, 1] - table[:, 0])
-        rise += held.exact.dot(limits.matrix).dot(back)
+        rise += held.exact.dot(limits.matrix).dot(fit.frame.steps(self.x, point))
         return bool(rise > 1e-3 * fit.gain() + 100 * self._seen_noise())
 
     def is_stationary(self) -> bool:
@@ -133,6 +131,11 @@ class Polish(Mending):
         hidden = np.concatenate((moves[:, None] * found.axes, span * self.flat, self.left[None]))
         errors: Floats = np.abs(hidden.dot(self._fit.frame.axes.T)).sum(axis=0)
         return errors + 1e-12 * self._fit.sizes()
+
+    def _untried(self, step: Floats) -> Floats | None:
+        """Its end; or one a little nearer, if an earlier check at x has asked for that."""
+        ends = (self._fit.frame.move(self.x, share * step) for share in 0.99 ** np.arange(10))
+        return next(filter(self._may_try, ends), None)
 
     def _slopes(self) -> Floats:
         """The size of the Lagrangian's slope along each of the face's axes."""
