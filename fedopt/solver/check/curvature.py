@@ -16,7 +16,7 @@ from fedopt.support.arrays import Floats, Indices
 
 # With more curved axes than this, a few products with the Hessian stand in for all its pairs.
 MOST_PAIRED = 24
-_PRODUCTS = 6
+_PRODUCTS, _MOST_PAIRS = 6, 300
 _SLOPE_STEP = 0.02  # Short, so that an error of the curvature does not bend the slopes.
 _MARGINS = (0.3, 0.03, 0.003)
 FARTHEST_STEP = 1e4
@@ -173,13 +173,17 @@ class LocalQuadratic:
         self._add(pairs, 4 * (yield from self._misses(offsets)))
 
     def measure_products(self) -> Rounds[None]:
-        """Lanczos's method, which finds the extreme curvatures first."""
-        axes = np.eye(len(self.steps))[self.curved]
+        """Lanczos's method, which finds the extreme curvatures first.
+
+        It needs both sides of an axis, so the pairs of those that leave a limit are measured.
+        """
+        axes, pairs = np.eye(len(self.steps))[self.curved], self._pairs()
+        yield from self.measure_pairs(pairs[self._is_one_sided[pairs].all(axis=1)][:_MOST_PAIRS])
         basis, wanted = axes[:0], self.gradient + 0.1 * self._tests[0] * abs(self.gradient).max()
         wanted = wanted if wanted.any() else self._tests[0]
         members, diagonal = self._pool.points, self.hessian.diagonal().copy()
         for _ in range(_PRODUCTS):
-            wanted = (wanted - (basis @ wanted) @ basis) @ axes.T @ axes
+            wanted = (wanted - (basis @ wanted) @ basis) * ~self._is_one_sided
             if not wanted.any():
                 return
             along = wanted / np.linalg.norm(wanted)

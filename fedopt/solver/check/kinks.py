@@ -11,7 +11,6 @@ import numpy as np
 from fedopt.solver.check.aim import Aim
 from fedopt.solver.check.balance import weigh_slopes
 from fedopt.solver.check.cuts import Cut, propose
-from fedopt.solver.check.roughness import measure_roughness
 from fedopt.solver.check.walk import Walk
 from fedopt.solver.parts.driver import Rounds
 from fedopt.solver.parts.pool import Pool
@@ -22,34 +21,9 @@ from fedopt.support.arrays import Floats
 _ASIDE, _DIFFERENCE = 1e-2, 1e-5
 _FIRST_STEP = 10.0  # In the walk's steps.
 _MOST_BEND = 3.0  # That one update takes in. Across a kink it is as large as the step is short.
-CRAWLING, _PROBE = 1e-2, 4e-3  # In the variables' sizes.
 _ROUGH = 0.01  # A least difference, in the walk's steps, that leaves the corner's place open.
 _MOST_DESCENTS = 4
 _EVALUATIONS_PER_AXIS = 250
-
-
-def kink_probes(x: Floats, aim: Aim, seed: int) -> Floats:
-    """Points on both sides of x, at three distances. Variables near a bound stay."""
-    step = _PROBE * aim.sizes * np.random.default_rng(seed).uniform(-1, 1, len(x))
-    step *= (aim.region.lower < x - abs(step)) & (x + abs(step) < aim.region.upper)
-    return (
-        x + np.outer([1, -1, 1 / 4, -1 / 4, 1 / 16, -1 / 16], step) if step.any() else x[None][:0]
-    )
-
-
-def show_a_kink(rises: Floats, floor: float = 0.0) -> bool:
-    """Whether the rises at `kink_probes` bend in proportion to the distance."""
-    bends = rises.reshape(-1, 2).sum(axis=1)
-    is_in_proportion = np.abs(bends[:-1] - 4 * bends[1:]) < 1.5 * bends[1:]
-    return bool(len(bends) and bends[-1] > floor and is_in_proportion.all())
-
-
-def noise_beside(pool: Pool, steps: Floats, aim: Aim) -> Rounds[float]:
-    """The roughness a little way from the best point, on rays too short to cross the kink."""
-    beside = aim.ends(pool.best, 30 * pool.turns.uniform(-1, 1, (1, len(steps))) @ steps)[0]
-    if (yield from pool.rise(pool.best, beside)) == math.inf:
-        return 0.0
-    return (yield from measure_roughness(pool, beside, 0.3 * steps, aim))
 
 
 def follow_kink(pool: Pool, steps: Floats, aim: Aim) -> Rounds[Verdict]:
@@ -87,12 +61,12 @@ class _Descent:
         if not self._cuts:
             return (yield from self._add_cut(place, _FIRST_STEP * np.eye(walk.size)))
         step, gain, weights = propose(self._cuts, place, height, self._axes)
-        if gain < least or np.linalg.cond(self._axes) > 1e12:
-            return False
         recent = len(weights) - 3 * walk.size - 3
         self._cuts = [cut for k, cut in enumerate(self._cuts) if weights[k] > 0 or k >= recent]
         end = place + step @ self._axes
         (reached,) = yield from walk.values(end[None])
+        if gain < least or np.linalg.cond(self._axes) > 1e12:
+            return False
         if np.isnan(reached) or not (yield from self._add_cut(end, math.hypot(*step) * self._axes)):
             self._axes *= 0.3
             return True

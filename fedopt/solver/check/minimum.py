@@ -13,7 +13,8 @@ from fedopt.solver.check.axes import Cross, measure_cross, principal_steps
 from fedopt.solver.check.completion import FLAT, KINKED, TRUSTED, Fit, complete
 from fedopt.solver.check.curvature import MOST_PAIRED, LocalQuadratic, order_of_rise
 from fedopt.solver.check.flats import follow_flats, is_lopsided
-from fedopt.solver.check.kinks import follow_kink, kink_probes, noise_beside, show_a_kink
+from fedopt.solver.check.kink_signs import kink_probes, noise_beside, show_a_kink
+from fedopt.solver.check.kinks import follow_kink
 from fedopt.solver.check.newton import Trial, crosses_a_kink, polish, search_line, try_lowest_point
 from fedopt.solver.check.roughness import measure_roughness
 from fedopt.solver.check.smoothing import ROUGH_SIGNAL, Smoothing
@@ -28,6 +29,7 @@ _MOST_PASSES = 10
 _FAINT_NOISE = 2e-3
 # Below this share of the gain it may be the last bit, which a federation's values do not show.
 _ROUNDING = 1e-11
+_BESIDE = 0.03  # In the variables' sizes: far beyond the steps.
 _WIDE_OPEN = 0.01  # An accuracy, as a share of a variable's size.
 
 
@@ -142,7 +144,10 @@ class Check:
         return None
 
     def _judge_by_order(self, cross: Cross) -> Rounds[Finding | None]:
-        """The objective is smooth and nothing near is lower, but no quadratic describes it."""
+        """Nothing near is lower, but no quadratic fits. A kink just beside x looks so too."""
+        probes = kink_probes(self._x, self._aim, 0, _BESIDE)
+        if show_a_kink((yield from self._pool.rises(self._x, probes))):
+            return (yield from self._follow_kink())
         if cross.level.any():
             lengths = np.linalg.norm(cross.steps[~cross.level], axis=0)
             return (yield from self._conclude(cross, Reason.MINIMUM, lengths))

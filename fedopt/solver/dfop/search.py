@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fedopt.solver.check.aim import aim_at
-from fedopt.solver.check.kinks import CRAWLING, kink_probes, show_a_kink
+from fedopt.solver.check.kink_signs import CRAWLING, kink_probes, show_a_kink
 from fedopt.solver.dfop.batch import other_radii, probing_steps
 from fedopt.solver.dfop.failures import FailedRegion
 from fedopt.solver.dfop.fit import Fit

@@ -10,7 +10,7 @@ from enum import Enum, auto
 import numpy as np
 
 from fedopt.solver.check.aim import aim_at
-from fedopt.solver.check.kinks import CRAWLING, kink_probes, show_a_kink
+from fedopt.solver.check.kink_signs import CRAWLING, kink_probes, show_a_kink
 from fedopt.solver.full.axes import MOST_CUBIC, lay, least_sizes, wanted_shape
 from fedopt.solver.full.linking import LinkedRounds
 from fedopt.solver.full.measuring import Carried, Measurer

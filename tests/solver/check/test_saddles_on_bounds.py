@@ -68,6 +68,14 @@ def test_negative_curvature_that_leads_outside_is_no_saddle(batch):
     np.testing.assert_allclose(result.x, 0, atol=1e-6)
 
 
+def test_a_saddle_on_bounds_is_seen_among_many_variables():
+    def fun(x):
+        return np.sum((x[2:] - 1) ** 2) + (x[0] * x[1] - 1) ** 2 + 0.1 * (x[:2] @ x[:2])
+
+    result = minimize(fun, np.zeros(28), [(0, None)] * 28)
+    np.testing.assert_allclose(result.x[:2], 0.9**0.5, atol=1e-4)
+
+
 def test_a_curve_of_minima_may_end_on_a_bound():
     result = minimize(lambda x: (x[0] * x[1] - 0.82) ** 2, [0.87, 2], [(0, 0.87), (0, 3)])
     assert result.success
