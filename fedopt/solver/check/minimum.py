@@ -106,7 +106,7 @@ class Check:
         if pool.noise and is_all_long and fit.bias > 0.05:  # The noise was not so faint after all.
             return (yield from self._smooth(cross.steps * math.sqrt(ROUGH_SIGNAL / signal)))
         if fit.order < KINKED or (fit.bias > 0.05 and self._passes > 4):
-            return (yield from self._diagnose(steps, cross, fit.miss))
+            return (yield from self._diagnose(steps, cross, fit))
         self._shape = model.shape(cross)
         return (yield from self._step(model, cross, fit))
 
@@ -218,9 +218,9 @@ class Check:
             return flats
         return flats if np.isinf(flats.accuracy).any() and not self._aim.enough else found
 
-    def _diagnose(self, steps: Floats, cross: Cross, miss: float) -> Rounds[Finding | None]:
+    def _diagnose(self, steps: Floats, cross: Cross, fit: Fit) -> Rounds[Finding | None]:
         """It is not smooth over these steps: it is noisy, or has finer detail, or a kink."""
-        pool, matters = self._pool, 0.03 * miss
+        pool, matters = self._pool, 0.03 * fit.miss
         spans = self._aim.spans(cross.steps)
         is_long = spans > _WIDE_OPEN
         if pool.noise and self._passes and is_long.any() and self._is_rounding(spans):
@@ -238,6 +238,8 @@ class Check:
         self._doubts += 1
         if self._doubts == 1 and self._shorten():
             return None
+        if KINKED <= fit.order <= FLAT and not cross.level.any():
+            return (yield from self._judge_by_order(cross))
         return (yield from self._follow_kink())
 
     def _follow_kink(self) -> Rounds[Finding]:

@@ -69,8 +69,8 @@ class FullRun:
             if ending in (Ending.RAN_OFF, Ending.STUCK) or (model := search.model) is None:
                 break
             aim = aim_at(options, model.centre, self._rounds.fall)
+            verdict = (yield from judge(model, search, aim)) if ending is Ending.SETTLED else None
             on_a_kink = ending is Ending.ON_A_KINK
-            verdict = None if on_a_kink else (yield from judge(model, search, aim))
             finding = verdict or (yield from check(model, search, aim, on_a_kink=on_a_kink))
             if isinstance(finding, Verdict):
                 self._verdict = finding

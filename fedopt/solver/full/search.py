@@ -28,6 +28,7 @@ MOST_LOOKS = 5  # Stencils around one centre.
 NEGLIGIBLE, DOUBTFUL = 3.0, 100.0
 # How near 1 the ratio of actual to predicted gain is, if the Hessian has hardly changed.
 STEADY = 0.03
+_MOST_SHORT_STEPS = 4
 _PATIENCE = 12  # Steps, before short ones are taken for a sign of a kink.
 
 
@@ -35,6 +36,7 @@ class Ending(Enum):
     SETTLED = auto()
     RAN_OFF = auto()
     ON_A_KINK = auto()
+    CREEPING = auto()  # Steps gain, but are too short to matter, as at the bottom of x⁴.
     STUCK = auto()  # Points near by fail, or the function is not smooth here.
 
 
@@ -58,7 +60,7 @@ class Search:
         self._carried = Carried()
         self._is_trusted = False
         self._ratio, self._last_gain = 0.0, math.inf
-        self._looks = 0
+        self._looks = self._short_steps = 0
         self.stride = float(options.first_steps.max())  # How far the last step moved a variable.
 
     def run(self) -> Rounds[Ending]:
@@ -70,6 +72,8 @@ class Search:
                 return Ending.RAN_OFF
             if self.iterations % _PATIENCE == 0 and (yield from self._crawls_on_a_kink()):
                 return Ending.ON_A_KINK
+            if self._short_steps >= _MOST_SHORT_STEPS:
+                return Ending.CREEPING
             steps = Steps(model, self._box, self.sizes, self.radius)
             self.left = steps.newton - model.centre
             reached = (
@@ -201,6 +205,8 @@ class Search:
     def _judge(self, model: Model, steps: Steps, points: Floats, gains: Floats) -> None:
         self._lowest = points[gains.argmax()]
         self.stride = float(np.abs(self._lowest - model.centre).max())
+        is_short = np.abs(self._lowest - model.centre) <= self._options.tolerances(model.centre)
+        self._short_steps = self._short_steps + 1 if is_short.all() else 0
         self._ratio = gains[0] / (model.gain(steps.main) or math.inf)
         self._last_gain = model.gain(steps.newton)
         if self._pattern.is_sparse:

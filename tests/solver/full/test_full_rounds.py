@@ -237,3 +237,11 @@ def test_options_that_do_not_fit_are_named(options):
 def test_the_set_of_dfop_stays_within_a_round():
     options, _ = choose_method(np.zeros(900), None, batch=50)
     assert options.max_npt + 50 == 4096
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_minimum_without_curvature_ends(seed):
+    matrix = np.random.default_rng(seed).normal(size=(18, 3))
+    result = fedopt.minimize(lambda x: np.sum((matrix @ (x - 1)) ** 4), np.zeros(3), batch="full")
+    assert result.success
+    np.testing.assert_allclose(result.x, 1, atol=1e-4)
