@@ -133,8 +133,9 @@ class Polish(Mending):
         return errors + 1e-12 * self._fit.sizes()
 
     def _untried(self, step: Floats) -> Floats | None:
-        """Its end; or one a little nearer, if an earlier check at x has asked for that."""
-        ends = (self._fit.frame.move(self.x, share * step) for share in 0.99 ** np.arange(10))
+        """Its end; or one a hair nearer, if an earlier check at x has asked for that."""
+        shares = 1 - 1e-9 * np.arange(10)
+        ends = (self._fit.frame.move(self.x, share * step) for share in shares)
         return next(filter(self._may_try, ends), None)
 
     def _slopes(self) -> Floats:

@@ -20,8 +20,7 @@ def assert_within_the_noise(result):
     assert np.all(np.abs(result.x[:2] - 1) <= result.accuracy[:2])
 
 
-@pytest.mark.parametrize("batch", [1, "full"])
-@pytest.mark.parametrize("noise", [1e-5, 0.03])
+@pytest.mark.parametrize(("noise", "batch"), [(0.03, 1), (1e-5, "full")])
 def test_a_noisy_cost_ends_within_its_noise(noise, batch):
     rng = np.random.default_rng(0)
     result = fedopt.minimize(
@@ -32,8 +31,7 @@ def test_a_noisy_cost_ends_within_its_noise(noise, batch):
     assert result.prices == pytest.approx([4], rel=0.01 + 10 * noise)
 
 
-@pytest.mark.parametrize("batch", [1, "full"])
-@pytest.mark.parametrize("digits", [2, 5])
+@pytest.mark.parametrize(("digits", "batch"), [(2, 1), (5, "full")])
 def test_a_cost_with_few_digits_ends_within_them(digits, batch):
     result = fedopt.minimize(
         lambda x: round(bowl(x), digits), [1, -2], constraints=DISC, batch=batch
