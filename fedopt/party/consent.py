@@ -152,9 +152,11 @@ def check_inside(study: Study, party: str, region: Region, points: Floats) -> No
     inside = (region.lower <= points) & (points <= region.upper)
     if np.count_nonzero(inside) < inside.size:
         row, at = np.argwhere(~inside)[0]
+        advice = "Give the study bounds that lie inside the policy's box."
+        if study.model:
+            advice = "A study with a model takes no bounds, so widen the policy's box or remove it."
         raise DeclinedError(
             Reason.OUTSIDE_BOX,
             f"{study.variables[study.used_by(party)[at]].name} = {points[row, at]:g} is not in "
-            f"[{region.lower[at]:g}, {region.upper[at]:g}]. Give the study bounds that lie inside "
-            "the policy's box.",
+            f"[{region.lower[at]:g}, {region.upper[at]:g}]. {advice}",
         )

@@ -25,7 +25,7 @@ def settle_last_run(context: PartyContext, new_run: bool) -> Run | None:
     if not runs or runs[-1].abandoned:
         return None
     last = runs[-1]
-    _recognise_objective(context, last)
+    _recognise_objective(context, runs)
     change = changed(context, last)
     if last.status is not None:
         is_same = not change and last.fingerprint == context.study.fingerprint
@@ -68,16 +68,19 @@ def _likeness(context: PartyContext, run: Run) -> tuple[bool, bool]:
     return run.objective == context.objective_fingerprint, has_source
 
 
-def _recognise_objective(context: PartyContext, run: Run) -> None:
+def _recognise_objective(context: PartyContext, runs: list[Run]) -> None:
     """If only its arrays or only its neighbours differ, its values decide.
 
     Arrays that are computed on import differ in their last bits on another machine.
     """
-    if sum(_likeness(context, run)) == 1 and _confirms(context, run, 3):
+    alike = [r for r in runs if (r.objective, r.source) == (runs[-1].objective, runs[-1].source)]
+    witness = next((run for run in reversed(alike) if run.evaluations), runs[-1])
+    if sum(_likeness(context, witness)) == 1 and _confirms(context, witness, 3):
         log.info("The objective's fingerprint has changed, but its values have not.")
-        context.ledger.amend(
-            run, objective=context.objective_fingerprint, source=context.source_fingerprint
-        )
+        for run in alike:  # All, since unfinished ones count together against the study's limit.
+            context.ledger.amend(
+                run, objective=context.objective_fingerprint, source=context.source_fingerprint
+            )
 
 
 class EarlierValues:

@@ -16,6 +16,11 @@ log = logging.getLogger("fedopt.party")
 def tell_of_gaps(study: Study) -> None:
     """A party should know which of these limits its study switches off."""
     model = study.model
+    if model and not model.is_likelihood:
+        log.warning(
+            "Unless the noise is Gaussian, even an honest fit of this loss can show the "
+            "coordinator whole rows that lie near the fit."
+        )
     if model and not limits.apply_to(study):
         log.warning(
             "This study is not fitted by Newton's method, so only maxfev limits its rounds."

@@ -287,3 +287,24 @@ def test_ending_an_older_run_does_not_leave_a_newer_one_a_fresh_limit(tmp_path):
     wiring.send("a", wire.Finish(first, 0, bytes(16)))
     wiring.restart_party("a")
     assert settle_last_run(wiring.machines["a"]._context, new_run=False)
+
+
+@pytest.mark.parametrize("in_last_run", [0, 1])
+def test_an_edit_that_changes_no_value_does_not_renew_the_limit(tmp_path, in_last_run):
+    wiring = alone(tmp_path, options={"maxfev": 10})
+
+    def restart(source):
+        wiring.restart_party("a")
+        context = dataclasses.replace(
+            wiring.machines["a"]._context, objective_fingerprint="same", source_fingerprint=source
+        )
+        settle_last_run(context, new_run=False)
+        wiring.machines["a"] = PartyMachine(context)
+        wiring.restart_coordinator()
+
+    restart("as written")
+    points_answered(wiring, tries=19)
+    wiring.restart_coordinator()
+    points_answered(wiring, start=100, tries=in_last_run)
+    restart("with a comment")
+    assert points_answered(wiring, start=200) == 1 - in_last_run
