@@ -12,6 +12,7 @@ from fedopt.support.arrays import Floats
 
 _RADII, _DIFFERENCES = (0.5, 1.5, 5.0), (1e-3, 2e-2)  # In the walk's steps.
 _CROSSING = 0.01  # A bend above this share of the slope is that of a kink.
+_GRAZING = 10.0
 _EXACT = 1e-10
 _SHARP = 0.02
 _FAINT_NOISE = 3e-7  # Of the slopes. Under a heavy penalty, more could hide the way down.
@@ -42,6 +43,7 @@ class _Sides:
         least = walk.least_difference
         self._difference = max(float(np.clip(5e4 * least, *_DIFFERENCES)), least)
         self.cuts: list[Cut] = []
+        self._measured: list[tuple[Cut, float]] = []
         self._lengths, self._rest = np.ones((2, walk.size))
         self._is_concave = False
 
@@ -68,7 +70,10 @@ class _Sides:
         if not errors.max() <= _CROSSING * np.linalg.norm(slopes):
             return False
         self._is_concave |= bool((ahead + behind).min() < -50 * walk.noise)
-        self.cuts.append(Cut(place, values[0], slopes / steps, errors / steps))
+        self._measured.append((Cut(place, values[0], slopes / steps, errors / steps), errors.max()))
+        # Points that only graze a kink bend far more than the rest, and fake a slope along it.
+        usual = np.quantile([error for _, error in self._measured], 0.5, method="lower")
+        self.cuts = [cut for cut, error in self._measured if error <= _GRAZING * usual]
         if len(self.cuts) > 2:
             steepness = np.linalg.norm(self._gradients, axis=0) + 1e-300
             self._lengths = np.maximum(steepness.min() / steepness, _SHORTEST)
@@ -78,8 +83,7 @@ class _Sides:
     def prove_a_minimum(self) -> bool:
         size, slope = self._walk.size, np.median(np.linalg.norm(self._gradients, axis=1))
         noise = 3 * self._walk.noise / self._difference / slope
-        allowed = np.clip(noise, _EXACT, _FAINT_NOISE)
-        if len(self.cuts) < size + 2 or math.hypot(*self._rest) > allowed:
+        if len(self.cuts) < size + 2 or math.hypot(*self._rest) > _EXACT:
             return False
         sharpness = np.linalg.svd(self.jumps(), compute_uv=False)[-1]
         is_clear = sharpness > noise * math.sqrt(len(self.cuts))

@@ -62,7 +62,7 @@ def _shortest_step(slopes: Floats, gaps: Floats, gain: float) -> Proposal | None
     system, target = rows.T / lengths, np.eye(rows.shape[1])[-1]
     try:
         shares = nnls(system, target, maxiter=50 * len(rows))[0]
-    except RuntimeError:
+    except (RuntimeError, ValueError):  # No convergence, or no finite system.
         return None
     rest = target - system @ shares
     if rest[-1] < 1e-9:

@@ -22,6 +22,7 @@ _ASIDE, _DIFFERENCE = 1e-2, 1e-5
 _FIRST_STEP = 10.0  # In the walk's steps.
 _MOST_BEND = 3.0  # That one update takes in. Across a kink it is as large as the step is short.
 _ROUGH = 0.01  # A least difference, in the walk's steps, that leaves the corner's place open.
+_STRETCHES = (30.0, 1e3, 3e4)
 _MOST_DESCENTS = 4
 _EVALUATIONS_PER_AXIS = 250
 
@@ -60,12 +61,19 @@ class _Descent:
         place, height = walk.best_place(), walk.lowest
         if not self._cuts:
             return (yield from self._add_cut(place, _FIRST_STEP * np.eye(walk.size)))
+        if not np.isfinite(self._axes).all() or np.linalg.cond(self._axes) > 1e12:
+            return False
         step, gain, weights = propose(self._cuts, place, height, self._axes)
+        for stretch in _STRETCHES:  # Beside a steep kink, a gentle slope gains only on a long step.
+            if gain < least:
+                far = propose(self._cuts, place, height, stretch * self._axes)
+                if far.gain > 3 * least:
+                    (step, gain, weights), self._axes = far, stretch * self._axes
         recent = len(weights) - 3 * walk.size - 3
         self._cuts = [cut for k, cut in enumerate(self._cuts) if weights[k] > 0 or k >= recent]
         end = place + step @ self._axes
         (reached,) = yield from walk.values(end[None])
-        if gain < least or np.linalg.cond(self._axes) > 1e12:
+        if gain < least:
             return False
         if np.isnan(reached) or not (yield from self._add_cut(end, math.hypot(*step) * self._axes)):
             self._axes *= 0.3

@@ -52,6 +52,7 @@ class Check:
         self._reach = held.clip(aim.reach, aim.longest_reach * (30 if aim.enough else 1))
         self._passes = self._doubts = 0  # Doubts are passes in which it did not look smooth.
         self._smoothing: Smoothing | None = None
+        self._has_met_a_kink = False
 
     @property
     def x(self) -> Floats | None:
@@ -222,7 +223,7 @@ class Check:
         """It is not smooth over these steps: it is noisy, or has finer detail, or a kink."""
         pool, matters = self._pool, 0.03 * fit.miss
         spans = self._aim.spans(cross.steps)
-        is_long = spans > _WIDE_OPEN
+        is_long = (spans > _WIDE_OPEN) & (not self._has_met_a_kink)
         if pool.noise and self._passes and is_long.any() and self._is_rounding(spans):
             # Far along a level axis, terms cancel and the rounding grows.
             floor = max(cross.floor, np.abs(cross.rises[:, is_long]).min(axis=0).max())
@@ -249,6 +250,7 @@ class Check:
             verdict = Verdict(Reason.MINIMUM, pool.best, aim.reach)
             return verdict if self._is_last else WayDown(pool.best, self._shape)
         self._shape, self._reach = Shape(np.diag(aim.reach)), aim.reach
+        self._has_met_a_kink = True
         self._x = pool.best
         pool.noise = pool.noise or (yield from noise_beside(pool, self._steps(), aim))
         verdict = yield from follow_kink(pool, 3 * self._steps(), aim)

@@ -18,6 +18,8 @@ from fedopt.support.arrays import Floats
 
 _DISTANCES = np.array([1.03, -1.03, 4.1, -4.1, 21.0, -21.0])  # In the variables' sizes.
 _KINKED = 0.1  # At a kink, the error of a slope is about as large as a bend.
+# In the variables' sizes. On rough values, it is mostly a kink that makes a stencil so narrow.
+_NARROW = 1e-4
 _SHARES_BACK = np.append(-0.5, np.arange(1, 17) / 17)
 
 
@@ -29,10 +31,13 @@ def judge(model: Model, search: Search, aim: Aim) -> Rounds[Verdict | None]:
         return None
     if (model.slopes != model.felt_slopes).any() or cubic > _KINKED * bends.min(initial=np.inf):
         return None
+    is_rough = noise > 1e-12 * search.rounds.fall
+    if is_rough and search.was_surprised and aim.spans(model.directions).max() < _NARROW:
+        return None
     blur = np.linalg.norm(firm.T * (3 * noise + cubic) / bends, axis=1)
     accuracy = 3 * np.abs(search.left) + blur + np.spacing(np.abs(x))
     is_met = aim.is_met_by(0.1 * accuracy)
-    if not (is_met or noise <= 1e-12 * search.rounds.fall or 1e3 * noise < aim.enough):
+    if not (is_met or not is_rough or 1e3 * noise < aim.enough):
         return None
     if not model.is_level.any():
         return Verdict(

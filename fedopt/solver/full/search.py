@@ -63,6 +63,11 @@ class Search:
         self._looks = self._short_steps = 0
         self.stride = float(options.first_steps.max())  # How far the last step moved a variable.
 
+    @property
+    def was_surprised(self) -> bool:
+        """Whether the last step gained far more, or far less, than its model said."""
+        return bool(self._ratio and abs(self._ratio - 1) > 0.5)
+
     def run(self) -> Rounds[Ending]:
         model = yield from self._first_model()
         while model is not None:
