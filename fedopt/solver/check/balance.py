@@ -86,7 +86,7 @@ class _Sides:
         if len(self.cuts) < size + 2 or math.hypot(*self._rest) > _EXACT:
             return False
         sharpness = np.linalg.svd(self.jumps(), compute_uv=False)[-1]
-        is_clear = sharpness > noise * math.sqrt(len(self.cuts))
+        is_clear = sharpness > 4 * noise * math.sqrt(len(self.cuts))
         if is_clear and sharpness > _SHARP and noise < _FAINT_NOISE:
             return True
         return bool((is_clear or noise < _FAINT_NOISE) and self._are_convex())
