@@ -16,7 +16,8 @@ from fedopt.support.arrays import Floats, Indices
 
 # With more curved axes than this, a few products with the Hessian stand in for all its pairs.
 MOST_PAIRED = 24
-_PRODUCTS, _MOST_PAIRS = 6, 300
+MOST_PAIRS = 300  # That are measured, where only some of the axes are paired.
+_PRODUCTS = 6
 _SLOPE_STEP = 0.02  # Short, so that an error of the curvature does not bend the slopes.
 _MARGINS = (0.3, 0.03, 0.003)
 FARTHEST_STEP = 1e4
@@ -92,7 +93,7 @@ class LocalQuadratic:
         limits = self._aim.limits(self.x, self.steps)
         return step_off_saddles(self.gradient, hessian, FARTHEST_STEP, limits)
 
-    def principal_steps(self) -> Floats:
+    def contour_axes(self) -> Floats:
         """Along the Hessian's own axes, to the contour that is ½ above the lowest point."""
         block = self.hessian[np.ix_(self.curved, self.curved)]
         curvatures, directions = np.linalg.eigh(block)
@@ -101,7 +102,7 @@ class LocalQuadratic:
 
     def spread(self) -> Floats:
         """How far each variable moves on that contour."""
-        spread: Floats = np.linalg.norm(self.principal_steps(), axis=0)
+        spread: Floats = np.linalg.norm(self.contour_axes(), axis=0)
         return spread
 
     def shape(self, cross: Cross) -> Shape:
@@ -178,7 +179,7 @@ class LocalQuadratic:
         It needs both sides of an axis, so the pairs of those that leave a limit are measured.
         """
         axes, pairs = np.eye(len(self.steps))[self.curved], self._pairs()
-        yield from self.measure_pairs(pairs[self._is_one_sided[pairs].all(axis=1)][:_MOST_PAIRS])
+        yield from self.measure_pairs(pairs[self._is_one_sided[pairs].all(axis=1)][:MOST_PAIRS])
         basis, wanted = axes[:0], self.gradient + 0.1 * self._tests[0] * abs(self.gradient).max()
         wanted = wanted if wanted.any() else self._tests[0]
         members, diagonal = self._pool.points, self.hessian.diagonal().copy()

@@ -4,6 +4,7 @@ import numpy as np
 
 from fedopt.solver.check.aim import Aim, Finding, WayDown
 from fedopt.solver.check.axes import Cross
+from fedopt.solver.check.curvature import MOST_PAIRS
 from fedopt.solver.check.valleys import to_the_floor, turns_into_saddles
 from fedopt.solver.parts.driver import Rounds
 from fedopt.solver.parts.pool import Pool
@@ -14,7 +15,7 @@ from fedopt.support.arrays import Floats
 _DISTANCES = (1.07, 4.3, 23.0)  # In the variables' sizes.
 _NEAR = 0.11
 _MIXTURES = 4
-_MOST_KEPT, _MOST_PAIRS = 100, 300
+_MOST_KEPT = 100
 _HALVINGS = 9
 _HIGHEST_POWER = 4.5  # Of the distance, that a hinge rises by.
 _FAR_OUT = 1e3  # Times the start: a variable that is level there has run off.
@@ -129,7 +130,7 @@ class _Flats:
         axes *= np.where(aim.room(x, axes) < aim.room(x, -axes), -1.0, 1.0)[:, None]
         mixtures = (1 - 2 * np.eye(count + 1, count, -1)) @ axes[:count]
         pairs = pairs_of(np.ones((len(axes),) * 2, dtype=bool))
-        one, other = axes[pairs[pairs[:, 0] < count][:_MOST_PAIRS].T]
+        one, other = axes[pairs[pairs[:, 0] < count][:MOST_PAIRS].T]
         is_turned = aim.room(x, -other)[:, None] >= 1
         for steps in (mixtures, one + other, np.where(is_turned, 1, -1) * (one - other)):
             yield from pool.rises(x, aim.ends(x, steps[aim.room(x, steps) > 0.01]))

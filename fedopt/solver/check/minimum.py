@@ -170,7 +170,7 @@ class Check:
 
     def _follow_valley_off_a_limit(self, model: LocalQuadratic, cross: Cross) -> Rounds[Finding]:
         """Near a limit the cross's axes cannot turn, so none of them runs along the valley."""
-        aim, steps = self._aim, model.principal_steps()
+        aim, steps = self._aim, model.contour_axes()
         steps *= aim.spans(self._reach) / aim.spans(steps).max()
         return (yield from follow_valley(self._pool, self._x, steps, aim, self._negligible(cross)))
 

@@ -25,21 +25,23 @@ def step_off_saddles(gradient: Floats, hessian: Floats, radius: float, limits: R
         from_here = step
     if not len(faces.rows) or math.hypot(*from_here) > 0.9 * radius:
         return step
-    ends = [step, *itertools.islice(_ends(gradient, hessian, radius, faces, from_here), 1)]
-    return min(ends, key=lambda end: float(end @ (gradient + 0.5 * hessian @ end)))
+    lower = _lower_point(gradient, hessian, radius, faces, from_here)
+    if lower is None:
+        return step
+    return min(step, lower, key=lambda end: float(end @ (gradient + 0.5 * hessian @ end)))
 
 
-def _ends(
+def _lower_point(
     gradient: Floats, hessian: Floats, radius: float, faces: Faces, step: Floats
-) -> Iterator[Floats]:
-    """Points lower than `step`, reached by negative curvature off the limits that it touches."""
+) -> Floats | None:
+    """One below `step`, reached by negative curvature off the limits that it touches."""
     spare = radius - math.hypot(*step)
     reached = faces.rows @ step
     at_upper = faces.upper - reached <= _NEAR * radius
     at_lower = reached - faces.lower <= _NEAR * radius
     near = at_upper | at_lower
     if not near.any() or (lowest := np.linalg.eigvalsh(hessian)[0]) >= 0:
-        return
+        return None
     normals = (faces.rows * np.where(at_upper, 1.0, -1.0)[:, None])[near]
     forces = holding_forces(gradient + hessian @ step, step, radius, normals)
     is_idle = (forces < -_FAINT_FORCE * lowest * spare) & ~(at_upper & at_lower)[near]
@@ -52,7 +54,8 @@ def _ends(
                 start = step + way * (room[moves != 0] / moves[moves != 0]).min(initial=spare)
                 end = walk_faces(gradient, hessian, radius, faces, start, 0 * reached)[0]
                 if (end - step) @ (gradient + 0.5 * hessian @ (end + step)) < 0:
-                    yield end
+                    return end
+    return None
 
 
 def _faces(is_idle: Mask) -> Iterator[Mask]:
